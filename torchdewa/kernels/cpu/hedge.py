@@ -1,0 +1,178 @@
+"""Exponential weights, day after day and in place. `torchdewa.weights` has the formulas.
+
+`lag` and `mass` are `[replicas, copies, n]`; `floor`, `gap` and `pick` are `[replicas, copies]`.
+`eta` is 0 for the adaptive rate. `played`, `[days, replicas, copies]`, gets each day's pick.
+"""
+
+import math
+import sys
+
+import numpy as np
+from numpy import ndarray, uint64
+
+from .intrinsics import from_bits, smaller, to_bits, wide_vectors
+from .jit import helper, kernel, reduction
+from .norm import norm
+from .random import bits, uniform
+
+_LARGEST = sys.float_info.max
+_CEILING = _LARGEST / 4
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
+_LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
+_LN2_LOW = 1.9082149292705877e-10
+_SEARCH_BLOCK = 64
+
+
+@helper
+def _exp_minus(x: float) -> float:
+    """exp(-x) for x >= 0, to 15 digits, and 0 below 1e-300. Unlike libm's, it vectorizes."""
+    y = -smaller(x, 690.0)
+    shifted = y * (1 / math.log(2)) + _ROUNDER
+    halvings = shifted - _ROUNDER
+    rest = (y - halvings * _LN2_HIGH) - halvings * _LN2_LOW
+    series = 0.0
+    for term in _TAYLOR:
+        series = series * rest + term
+    value = from_bits(to_bits(series) + (to_bits(shifted) << uint64(52)))
+    return value if x < 690.0 else 0.0
+
+
+@helper
+def _behind(lag: float, loss: float, least: float, lead: float) -> float:
+    return smaller(lag + (smaller(loss, _CEILING) - least), _CEILING) - lead
+
+
+@helper
+def _faded(lag: float, decay: float) -> float:
+    # Rounded here, or a fused multiply-add could leave the leader a hair away from 0.
+    return abs(lag * decay)
+
+
+@reduction
+def _mixability_gap(lag: ndarray, mass: ndarray, loss: ndarray, least: float, gap: float) -> float:
+    lead = np.inf
+    for i in range(len(lag)):
+        lead = smaller(lead, _behind(lag[i], loss[i], least, 0.0))
+    temperature = gap / math.log(max(len(lag), 2))
+    eta = min(1 / temperature, _LARGEST)
+    before = after = expected = 0.0
+    for i in range(len(lag)):
+        before += mass[i]
+        after += _exp_minus(eta * _behind(lag[i], loss[i], least, lead))
+        expected += mass[i] * _behind(0.0, loss[i], least, lead)
+    growth = expected / before + temperature * math.log(after / before)
+    return growth if growth > 0 else 0.0
+
+
+@reduction
+def _learn(
+    lag: ndarray, mass: ndarray, loss: ndarray, eta: float, decay: float, floor: float, gap: float
+) -> tuple[float, float, float]:
+    """Take one day's losses. Returns the new floor, the new gap and the total mass."""
+    least, lead, total = _CEILING, np.inf, 0.0
+    for i in range(len(lag)):
+        least = smaller(least, loss[i])
+    if eta == 0:
+        gap = min(decay * gap + _mixability_gap(lag, mass, loss, least, gap), _CEILING)
+        eta = min(math.log(max(len(lag), 2)) / gap, _LARGEST)
+    for i in range(len(lag)):
+        lag[i] = _behind(_faded(lag[i], decay), loss[i], least, 0.0)
+        lead = smaller(lead, lag[i])
+    for i in range(len(lag)):
+        lag[i] -= lead
+        mass[i] = _exp_minus(eta * lag[i])
+        total += mass[i]
+    return decay * floor + (least + lead), gap, total
+
+
+@reduction
+def _total(mass: ndarray, start: int, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += mass[uint64(start + i)]
+    return total
+
+
+@helper
+def _search(mass: ndarray, target: float) -> int:
+    """The first index at which the running sum of `mass` passes `target`."""
+    start = 0
+    while start + _SEARCH_BLOCK < len(mass):
+        block = _total(mass, start, _SEARCH_BLOCK)
+        if block > target:
+            break
+        start, target = start + _SEARCH_BLOCK, target - block
+    for i in range(start, len(mass)):
+        target -= mass[uint64(i)]
+        if target < 0:
+            return i
+    last = len(mass) - 1  # Rounding left a little of the target.
+    while last > 0 and not mass[last] > 0:
+        last -= 1
+    return last
+
+
+@kernel
+def hedge(
+    lag: ndarray,
+    mass: ndarray,
+    floor: ndarray,
+    gap: ndarray,
+    pick: ndarray,
+    streams: ndarray,
+    day: int,
+    eta: float,
+    decay: float,
+    losses: ndarray,
+    played: ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Learn from `losses`, `[days, replicas, copies, n]`. The work is counted in copies."""
+    wide_vectors()
+    for lane in range(start, stop):
+        at = lane // pick.shape[1], lane % pick.shape[1]
+        lags, masses, level, spent, choice = lag[at], mass[at], floor[at], gap[at], pick[at]
+        for t in range(len(losses)):
+            played[t][at] = choice
+            level, spent, total = _learn(lags, masses, losses[t][at], eta, decay, level, spent)
+            choice = _search(masses, total * uniform(bits(streams[at], day + t + 1)))
+        floor[at], gap[at], pick[at] = level, spent, choice
+
+
+@kernel
+def hedge_bandit(
+    lag: ndarray,
+    mass: ndarray,
+    floor: ndarray,
+    gap: ndarray,
+    pick: ndarray,
+    streams: ndarray,
+    day: int,
+    eta: float,
+    decay: float,
+    costs: ndarray,
+    talk: ndarray,
+    p: float,
+    gain: float,
+    played: ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Learn from the pick's norm alone, over its probability. The work is counted in replicas."""
+    wide_vectors()
+    loss = np.zeros(lag.shape[2])
+    for replica in range(start, stop):
+        at = replica, 0
+        lags, masses, level, spent, choice = lag[at], mass[at], floor[at], gap[at], pick[at]
+        total = _total(masses, 0, len(masses))
+        for t in range(len(costs)):
+            played[t][at] = choice
+            if talk[t, replica]:
+                chance = np.float32(masses[choice] / total)
+                loss[choice] = norm(costs[t, choice], p) * gain / chance
+            level, spent, total = _learn(lags, masses, loss, eta, decay, level, spent)
+            loss[choice] = 0.0
+            choice = _search(masses, total * uniform(bits(streams[at], day + t + 1)))
+        floor[at], gap[at], pick[at] = level, spent, choice

@@ -1,0 +1,60 @@
+"""Aggregate rows of costs exactly. `p` names the norm: 1 is the sum, inf the max, -inf the min."""
+
+import numpy as np
+from numpy import ndarray
+
+from .intrinsics import smaller, wide_vectors
+from .jit import helper, kernel, reduction
+
+
+@reduction
+def norm(row: ndarray, p: float) -> float:
+    total = 0.0
+    if p == 1:
+        for j in range(len(row)):
+            total += row[j]
+        return total
+    sign, least = (1.0 if p < 0 else -1.0), np.inf
+    for j in range(len(row)):
+        least = smaller(least, sign * row[j])
+    extreme = abs(least)
+    if np.isinf(p) or extreme == 0:
+        return extreme
+    for j in range(len(row)):
+        share = row[j] / extreme
+        total += share * share if p == 2 else share**p
+    return extreme * total ** (1 / p)
+
+
+@helper
+def is_repeat(picks: ndarray, copy: int) -> bool:
+    """Whether an earlier copy made the same pick."""
+    repeat = False
+    for earlier in range(copy):
+        repeat |= picks[earlier] == picks[copy]
+    return repeat
+
+
+@kernel
+def norm_all(costs: ndarray, talk: ndarray, p: float, out: ndarray, start: int, stop: int) -> None:
+    """Every expert's norm, into `[days, replicas, 1, n]`. The work is counted in rows."""
+    wide_vectors()
+    n = costs.shape[1]
+    for t in range(start // n, (stop - 1) // n + 1):
+        for i in range(max(start - t * n, 0), min(stop - t * n, n)):
+            value = norm(costs[t, i], p)
+            for replica in range(out.shape[1]):
+                out[t, replica, 0, i] = value if talk[t, replica] else 0.0
+
+
+@kernel
+def norm_picks(
+    costs: ndarray, talk: ndarray, p: float, picks: ndarray, out: ndarray, sent: ndarray
+) -> None:
+    """The norms of `picks`, `[days, replicas, copies]`. Each distinct pick counts s reports."""
+    for t in range(len(picks)):
+        for replica in range(picks.shape[1]):
+            for copy in range(picks.shape[2] if talk[t, replica] else 0):
+                out[t, replica, copy] = norm(costs[t, picks[t, replica, copy]], p)
+                if not is_repeat(picks[t, replica], copy):
+                    sent[t, replica] += costs.shape[2]

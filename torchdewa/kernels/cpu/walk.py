@@ -1,0 +1,146 @@
+"""Walk along rows of costs in a random order of the servers, and count the records."""
+
+import math
+
+import numpy as np
+from numpy import ndarray, uint64
+
+from ..random import FACTOR, SAMPLE, TIMER
+from .intrinsics import from_bits, to_bits
+from .jit import helper, kernel
+from .norm import is_repeat
+from .random import below, bits, fill_offsets, spare_bits, uniform, wrap
+
+
+@helper
+def _fill_sample(key: uint64, n: int, replacement: bool, experts: ndarray) -> None:
+    spare = spare_bits(n)
+    if replacement:
+        for k in range(len(experts)):
+            experts[k] = below(bits(key, k), n, spare)
+    else:
+        fill_offsets(key, n, spare, experts)
+        first = below(bits(key, 1), n, spare)
+        for k in range(len(experts)):
+            experts[k] = wrap(first + experts[k], n)
+        if len(experts) == n:  # All of them: take them in the order of memory.
+            for k in range(n):
+                experts[k] = k
+
+
+@helper
+def _fill_order(key: uint64, order: ndarray, scratch: ndarray) -> None:
+    """Sort the servers by their timers. These are uniform, so buckets do it in linear time."""
+    s = len(order)
+    timers, ends, spare = scratch[0], scratch[1], spare_bits(s)
+    for j in range(s):
+        timers[j] = bits(key, j) ^ uint64(1 << 63)  # In the order of torch's signed integers.
+        ends[j] = 0
+    for j in range(s):
+        ends[below(timers[j], s, spare)] += uint64(1)
+    for j in range(1, s):
+        ends[j] += ends[j - 1]
+    for j in range(s):
+        bucket = below(timers[j], s, spare)
+        ends[bucket] -= uint64(1)
+        order[ends[bucket]] = j
+    for j in range(1, s):
+        server, place = order[j], j
+        while place > 0 and timers[order[place - 1]] > timers[server]:
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = server
+
+
+@helper
+def _walk(row: ndarray, order: ndarray, factors: ndarray, falling: bool) -> tuple[float, int]:
+    """The last record of `row[order] * factors`, and the number of records."""
+    # Integers compare faster than floats, and flipping their bits turns a fall into a rise.
+    flip = ~uint64(0) if falling else uint64(0)
+    best, records = uint64(0), 0
+    for j in range(len(order)):
+        value = to_bits(abs(row[order[j]] * factors[j])) ^ flip
+        records += value > best
+        best = max(best, value)
+    return from_bits(best ^ flip), records
+
+
+@kernel
+def walk_sample(
+    costs: ndarray,
+    streams: ndarray,
+    day: int,
+    talk: ndarray,
+    b_e: int,
+    replacement: bool,
+    p: float,
+    draws: int,
+    gain: float,
+    out: ndarray,
+    sent: ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Walk each copy's `b_e` rows, into `[days, replicas, copies * draws, n]`, times `gain`.
+
+    For p = inf or -inf the copies share one walk, for the maximum or the minimum. Otherwise each
+    draw has its own, in which a server's costs are multiplied by `Exponential(1) ** (-1 / p)`.
+    """
+    _, n, s = costs.shape
+    experts, order, factors = np.empty(b_e, np.int64), np.empty(s, uint64), np.ones(s)
+    scratch, found, found_in, walk = np.empty((2, s), uint64), np.empty(n), np.zeros(n, np.int64), 0
+    for t in range(start, stop):
+        for replica in range(out.shape[1]):
+            reports = 0
+            for lane in range(out.shape[2] if talk[t, replica] else 0):
+                if lane == 0 or not np.isinf(p):
+                    walk += 1
+                    _fill_order(bits(streams[TIMER, replica, lane], day + t), order, scratch)
+                if not np.isinf(p):
+                    key = bits(streams[FACTOR, replica, lane], day + t)
+                    for j in range(s):
+                        exponential = -math.log1p(-uniform(bits(key, np.int64(order[j]))))
+                        factors[j] = math.exp(math.log(exponential) * (-1 / p))
+                key = bits(streams[SAMPLE, replica, lane - lane % draws], day + t)
+                _fill_sample(key, n, replacement, experts)
+                for i in experts:
+                    if found_in[i] != walk:
+                        found[i], records = _walk(costs[t, i], order, factors, p < 0)
+                        found_in[i] = walk
+                        reports += records
+                    out[t, replica, lane, i] = found[i] * gain
+            sent[t, replica] += reports
+
+
+@kernel
+def walk_picks(
+    costs: ndarray,
+    streams: ndarray,
+    day: int,
+    talk: ndarray,
+    b_e: int,
+    replacement: bool,
+    p: float,
+    picks: ndarray,
+    out: ndarray,
+    sent: ndarray,
+) -> None:
+    """Add `picks`, `[days, replicas, copies]`, to the copies' shared walk. No row counts twice."""
+    _, n, s = costs.shape
+    experts, order, factors = np.empty(b_e, np.int64), np.empty(s, uint64), np.ones(s)
+    scratch, asked_in, walk = np.empty((2, s), uint64), np.zeros(n, np.int64), 0
+    for t in range(len(picks)):
+        for replica in range(picks.shape[1]):
+            if not talk[t, replica]:
+                continue
+            walk += 1
+            _fill_order(bits(streams[TIMER, replica, 0], day + t), order, scratch)
+            for copy in range(picks.shape[2]):
+                _fill_sample(bits(streams[SAMPLE, replica, copy], day + t), n, replacement, experts)
+                for i in experts:
+                    asked_in[i] = walk
+            for copy in range(picks.shape[2]):
+                i = picks[t, replica, copy]
+                out[t, replica, copy], records = _walk(costs[t, i], order, factors, p < 0)
+                if asked_in[i] != walk and not is_repeat(picks[t, replica], copy):
+                    sent[t, replica] += records
