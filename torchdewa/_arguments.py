@@ -1,0 +1,70 @@
+"""Checks of scalar arguments. An error names the argument, what was expected and what came."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+
+def _plain(value: Any) -> Any:
+    """The Python number in a 0-d tensor or a NumPy scalar."""
+    is_scalar = isinstance(value, Tensor | np.ndarray | np.generic) and value.ndim == 0
+    return value.item() if is_scalar else value
+
+
+def _wrong_type(name: str, expected: str, value: Any) -> TypeError:
+    return TypeError(f"`{name}` must be {expected}, but got {value!r} ({type(value).__name__}).")
+
+
+def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+    """An integer from `low` to `high`."""
+    expected = f"an integer >= {low}" if high is None else f"an integer from {low} to {high}"
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise _wrong_type(name, expected, value)
+    value = int(value)
+    if value < low or (high is not None and value > high):
+        raise ValueError(f"`{name}` must be {expected}, but got {value}.")
+    return value
+
+
+def real(name: str, value: Any, expected: str = "a number") -> float:
+    """Any real number."""
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise _wrong_type(name, expected, value)
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """A finite number above 0."""
+    expected = "a finite number > 0"
+    number = real(name, value, expected)
+    if not 0 < number < math.inf:
+        raise ValueError(f"`{name}` must be {expected}, but got {number}.")
+    return number
+
+
+def optional_positive(name: str, value: Any) -> float | None:
+    """A finite number above 0, or None."""
+    return None if value is None else positive(name, value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    value = _plain(value)
+    if not isinstance(value, bool):
+        raise _wrong_type(name, "True or False", value)
+    return value
+
+
+def choice(name: str, value: Any, *options: str) -> str:
+    """One of a few words."""
+    expected = " or ".join(map(repr, options))
+    if not isinstance(value, str):
+        raise _wrong_type(name, expected, value)
+    if value not in options:
+        raise ValueError(f"`{name}` must be {expected}, but got {value!r}.")
+    return value

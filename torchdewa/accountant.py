@@ -1,0 +1,66 @@
+"""Words and bytes."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+# The kinds of message, which are the last axis of a tally: a poll, and a report that holds an
+# expert's index, a value, or both.
+POLL, INDEX, VALUE, PAIR = KINDS = range(4)
+
+VALUE_BYTES = 4
+
+
+def tally(kind: int, count: Tensor) -> Tensor:
+    """The tally, `[..., kinds]`, of `count` messages of one kind."""
+    return torch.nn.functional.pad(count[..., None], (kind, len(KINDS) - 1 - kind))
+
+
+def size_in_bytes(tally: Tensor, n: int) -> Tensor:
+    """A value takes 4 bytes; an index or a poll, the fewest whole bytes that name n experts."""
+    index_bytes = max(1, -(-(n - 1).bit_length() // 8))
+    poll, index, value, pair = tally.unbind(-1)
+    return (poll + index + pair) * index_bytes + (value + pair) * VALUE_BYTES
+
+
+class Accountant:
+    """A learner's traffic so far, counted as in the paper: a word for each poll and each report.
+
+    Each total is an int, or a `[runs]` tensor with `runs`. The counters stay on the learner's
+    device until they are read.
+    """
+
+    def __init__(self, totals: Callable[[], Tensor], n: int) -> None:
+        self._totals = totals
+        self._n = n
+
+    @staticmethod
+    def _read(count: Tensor) -> int | Tensor:
+        return count.clone() if count.ndim or count.is_meta else int(count)
+
+    @property
+    def polls(self) -> int | Tensor:
+        """Messages from the coordinator: one for each server that it asks on a day."""
+        return self._read(self._totals()[..., POLL])
+
+    @property
+    def reports(self) -> int | Tensor:
+        """Messages from the servers."""
+        return self._read(self._totals()[..., INDEX:].sum(-1))
+
+    @property
+    def words(self) -> int | Tensor:
+        """Polls and reports."""
+        return self._read(self._totals().sum(-1))
+
+    @property
+    def bytes(self) -> int | Tensor:
+        """The size of those messages, tightly packed and without any network's headers."""
+        return self._read(size_in_bytes(self._totals(), self._n))
+
+    def __repr__(self) -> str:
+        totals = (
+            f"{name}={getattr(self, name)}" for name in ("words", "polls", "reports", "bytes")
+        )
+        return f"{type(self).__name__}({', '.join(totals)})"

@@ -1,0 +1,81 @@
+"""DEWA-C: the sum, from servers that send their largest residuals and carry the rest."""
+
+import math
+from collections.abc import Container
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._arguments import real
+from ..accountant import PAIR, VALUE, tally
+from ..kernels import random
+from .base import Estimator, Plan, Reports, count
+
+
+class Carry(Estimator):
+    """Each server adds its costs to n residuals, and on a talking day settles up.
+
+    It subtracts their median, since regret ignores a shift that is common to all experts. Then it
+    sends the `b_e` largest by magnitude, and sets those to 0. So, up to a common shift,
+
+        sum of estimates + sum of residuals = sum of costs
+
+    With `jitter`, a magnitude counts `Uniform(0, 1) ** -jitter` times, so that servers with the
+    same residuals speak of different experts.
+    """
+
+    def __init__(self, n: int, s: int, b_e: int, jitter: float = 0.0) -> None:
+        super().__init__(n, s, b_e, p=1.0)
+        self.jitter = real("jitter", jitter)
+        if not 0 <= self.jitter < math.inf:
+            raise ValueError(f"`jitter` must be a finite number >= 0, but got {jitter}.")
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"jitter": self.jitter}
+
+    def plan(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
+        # One key for each server. Only a talking day turns it into n coins.
+        return Plan(coins=random.bits(keys[random.COIN], servers) if self.jitter else None)
+
+    def settle(
+        self,
+        residuals: Tensor,
+        costs: Tensor,
+        plan: Plan,
+        talk: Tensor,
+        candidates: Container[int],
+        decay: float,
+    ) -> tuple[Reports, Tensor]:
+        """`report`, for servers that remember `residuals`, `[replicas, 1, n, servers]`.
+
+        `talk` is the mask of the talking days, all of which are among `candidates`. Returns the
+        new residuals too.
+        """
+        if plan.asked is not None:
+            costs, talk = torch.where(plan.asked, costs, 0), talk & plan.asked
+        values = residuals.new_zeros(len(costs), *residuals.shape)
+        sent = torch.zeros_like(values, dtype=torch.bool)
+        for day in range(len(costs)):
+            residuals = residuals * decay + costs[day].to(residuals.dtype)
+            if day in candidates:
+                centre = residuals.median(-2, keepdim=True).values
+                residuals = torch.where(talk[day], residuals - centre, residuals)
+                key = None if plan.coins is None else plan.coins[day]
+                sent[day] = self._largest(residuals, key) & talk[day]
+                values[day] = torch.where(sent[day], residuals, 0)
+                residuals = residuals - values[day]
+        return Reports(values, sent), residuals
+
+    def _largest(self, residuals: Tensor, key: Tensor | None) -> Tensor:
+        """The mask of each server's `b_e` largest residuals."""
+        size = residuals.abs()
+        if key is not None:
+            coins = random.coins(key, torch.arange(self.n, device=key.device)[:, None])
+            size = size * ((coins + 1).to(size.dtype) / random.COIN_SIDES) ** -self.jitter
+        top = size.topk(self.b_e, dim=-2, sorted=False).indices
+        return torch.zeros_like(size, dtype=torch.bool).scatter_(-2, top, True)
+
+    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        kind = VALUE if self.b_e == self.n else PAIR
+        return reports.values.sum(-1, dtype=dtype), tally(kind, count(reports.sent))

@@ -1,0 +1,73 @@
+"""DEWA-L: an unbiased estimate of the ℓp norm, as a maximum of randomly scaled costs."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arguments import integer, real
+from ..accountant import PAIR, tally
+from ..kernels import random
+from .base import Block, Plan, Reports
+from .record_walk import RecordWalk
+
+
+class ExponentialScaling(RecordWalk):
+    """Server j multiplies its costs by `E[j] ** (-1/p)`, with `E[j] ~ Exponential(1)`.
+
+    The largest product has the Fréchet law of `norm * E ** (-1/p)`, and the record walk finds it.
+    From k = `draws` independent maxima,
+
+        estimate = geometric_mean(maxima) / Γ(1 - 1/(kp)) ** k / P(the expert is sampled)
+    """
+
+    def __init__(
+        self,
+        n: int,
+        s: int,
+        b_e: int,
+        p: float,
+        replacement: bool = False,
+        draws: int = 1,
+        threshold: float | None = None,
+        server_initiated: bool = False,
+    ) -> None:
+        p = real("p", p, "a number > 1")
+        if not 1 < p < math.inf:
+            cure = {1: ": use DEWA_S for the sum", math.inf: ": use DEWA_M for the maximum"}
+            raise ValueError(f"`p` must be a finite number > 1, but got {p}{cure.get(p, '')}.")
+        super().__init__(n, s, b_e, p, replacement, threshold, server_initiated)
+        self.lanes = integer("draws", draws)
+        self.gain /= math.gamma(1 - 1 / (self.lanes * p)) ** self.lanes
+
+    def _target(self) -> dict[str, Any]:
+        return {"p": self.p, "draws": self.lanes}
+
+    def plan(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
+        experts = self._shared_sample(keys[random.SAMPLE, :, :, :: self.lanes])
+        if experts is not None:
+            experts = experts.repeat_interleave(self.lanes, 2)
+        uniform = random.uniform(random.bits(keys[random.FACTOR], servers), dtype)
+        factors = (-torch.log1p(-uniform)) ** (-1 / self.p)
+        return Plan(experts, timers=random.bits(keys[random.TIMER], servers), factors=factors)
+
+    def report(self, costs: Tensor, plan: Plan) -> Reports:
+        assert plan.factors is not None
+        return super().report(costs * plan.factors, plan)
+
+    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        maxima = self._place(reports.values.amax(-1).to(dtype), plan.experts)
+        if self.lanes > 1:
+            maxima = (maxima ** (1 / self.lanes)).unflatten(2, (-1, self.lanes)).prod(3)
+        heard = self._place(reports.sent.sum(-1), plan.experts)
+        return maxima * self.gain, tally(PAIR, heard.sum((2, 3)))
+
+    def estimate_fused(
+        self, block: Block, copies: int, sent: np.ndarray
+    ) -> tuple[np.ndarray, bool]:
+        if self.lanes == 1:
+            return super().estimate_fused(block, copies, sent)
+        roots = self._walk_fused(block, copies, 1.0, sent) ** (1 / self.lanes)
+        return roots.reshape(len(roots), -1, copies, self.lanes, self.n).prod(3) * self.gain, True

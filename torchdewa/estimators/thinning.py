@@ -1,0 +1,80 @@
+"""DEWA-S: an unbiased estimate of the sum, from signals sent in proportion to the costs."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arguments import flag, integer, positive
+from ..accountant import INDEX, PAIR, tally
+from ..kernels import random
+from ..kernels.cpu import rounding
+from ..kernels.cpu.threads import spread
+from .base import Block, Estimator, Plan, Reports, count
+
+
+class Thinning(Estimator):
+    """Each server draws `b_e` experts, and rounds `cost / scale` up or down at random.
+
+    It reports those that are not 0: the expert's index, and the integer if that is above 1. Then
+
+        estimate = (scale * n / b_e) * sum(integers)
+
+    The product of `power` independent estimates is unbiased for that power of the sum.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        s: int,
+        b_e: int,
+        scale: float = 1.0,
+        power: int = 1,
+        server_initiated: bool = False,
+    ) -> None:
+        super().__init__(n, s, b_e, p=1.0)
+        self.scale = positive("scale", scale)
+        self.power = self.lanes = integer("power", power)
+        self.server_initiated = flag("server_initiated", server_initiated)
+        self.gain = self.scale * (self.n / self.b_e)
+        # Beyond this range, 1 / scale or the quotients may not fit the float32 of the costs.
+        self.fused = self._fits_float32 = 1e-30 < self.scale < 1e30
+        self.fused_checks = self.b_e == self.n
+        self._tiles = rounding.tiles(self.n, self.s)
+
+    def settings(self) -> dict[str, Any]:
+        own = {"scale": self.scale, "power": self.power, "server_initiated": self.server_initiated}
+        return super().settings() | own
+
+    def plan(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
+        return self._plan_coins(keys, servers)
+
+    def report(self, costs: Tensor, plan: Plan) -> Reports:
+        assert plan.coins is not None
+        units = (costs if self._fits_float32 else costs.double()) * (1 / self.scale)
+        whole = units.floor()
+        integers = whole + (plan.coins < ((units - whole) * random.COIN_SIDES).int())
+        return self._send(integers, integers > 0, plan)
+
+    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        estimates = self._add_up(reports.values, plan.experts, dtype) * self.gain
+        if self.power > 1:
+            estimates = estimates.unflatten(2, (-1, self.power)).prod(3)
+        pairs = count(reports.values > 1)
+        return estimates, tally(INDEX, count(reports.sent) - pairs) + tally(PAIR, pairs)
+
+    def estimate_fused(
+        self, block: Block, copies: int, sent: np.ndarray
+    ) -> tuple[np.ndarray, bool]:
+        out, days = self._zeros(block, copies), len(sent)
+        cells = out.size // self.n * self.b_e * self.s
+        if self.b_e == self.n:
+            kernel, (size, tiles) = rounding.round_all, self._tiles
+        else:  # A scattered read takes about as long as 16 in a row.
+            kernel, size, tiles, cells = rounding.round_sample, self.b_e, 1, cells * 16
+        arguments = (*block, 1 / self.scale, self.gain, size, out, sent, INDEX, PAIR)
+        valid = spread(kernel, days * tiles, cells, *arguments)
+        if self.power > 1:
+            out = out.reshape(days, -1, copies, self.power, self.n).prod(3)
+        return out, valid
