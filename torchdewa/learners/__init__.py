@@ -1,0 +1,1 @@
+"""The learners: each composes an estimator, the weight rule and the accountant."""

@@ -1,0 +1,246 @@
+"""The interface that all learners share."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypedDict, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._arguments import choice, flag, integer, optional_positive
+from ..accountant import Accountant
+from ..aggregation import Aggregation, name_of
+from ..estimators.base import Estimator
+from ..estimators.query import query_for
+from ..weights import Hedge
+from . import checkpoint
+from .engine import Engine
+from .inputs import FLOATS, ArrayLike, CostFunction
+from .protocol import Protocol
+
+_Self = TypeVar("_Self", bound="Learner")
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of every learner: see `Learner`."""
+
+    eta: float | None
+    seed: int | None
+    runs: int | None
+    validate: bool
+    half_life: float | None
+    every: int
+    device: torch.device | str | int | None
+    dtype: torch.dtype | None
+    backend: str
+
+
+class Copies(NamedTuple):
+    """What makes a -P form: independent copies of a learner, under meta-level weights."""
+
+    copies: int
+    eta_meta: float | None
+
+
+class Learner(torch.nn.Module):
+    """Picks one of n experts each day, and then learns from the day's costs on s servers.
+
+    Each argument can be read back as an attribute, such as `learner.n` or `learner.eta`.
+
+    Args:
+        eta: The learning rate. None adapts it to the data, and needs no horizon.
+        seed: Fixes every draw. None takes one from torch's global generator.
+        runs: Play this many independent replicas on the same costs. Picks gain a last axis of
+            that size, and `probs` and `estimates` a first.
+        validate: Check all the costs of each day. False reads only the sampled cells, and never
+            waits for the device.
+        half_life: The days after which old costs count half. None never forgets.
+        every: Talk on one day in this many.
+        device: Where the state lives.
+        dtype: The state's precision. None is float64, or float32 on Apple's MPS.
+        backend: "auto" uses the fused kernels on the CPU; "torch" uses torch ops everywhere.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        copies: Copies | None = None,
+        /,
+        *,
+        eta: float | None = None,
+        seed: int | None = None,
+        runs: int | None = None,
+        validate: bool = True,
+        half_life: float | None = None,
+        every: int = 1,
+        device: torch.device | str | int | None = None,
+        dtype: torch.dtype | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        eta, half_life = optional_positive("eta", eta), optional_positive("half_life", half_life)
+        runs, every = None if runs is None else integer("runs", runs), integer("every", every)
+        kernels = choice("backend", backend, "auto", "torch") == "auto"
+        validate = flag("validate", validate)
+        if dtype is not None and dtype not in FLOATS:
+            raise ValueError(f"`dtype` must be torch.float32 or torch.float64, but got {dtype!r}.")
+        device = torch.empty(0, device=device).device
+
+        rule = Hedge(eta, 1.0 if half_life is None else math.pow(0.5, 1 / half_life))
+        protocol, own = Protocol(estimator, rule, runs or 1, every), estimator.settings()
+        if copies is not None:
+            count = integer("copies", copies.copies)
+            meta_rule = Hedge(optional_positive("eta_meta", copies.eta_meta), rule.decay)
+            query = query_for(estimator)
+            protocol = Protocol(estimator, rule, runs or 1, every, count, query, meta_rule)
+            own |= {"copies": count, "eta_meta": meta_rule.eta}
+        # A user's subclass keeps the name of the protocol that it extends.
+        name = next(c.__name__ for c in type(self).__mro__ if Learner in c.__bases__)
+        shared = {"eta": eta, "runs": runs, "half_life": half_life, "every": every}
+        self._settings = {"protocol": name, **own, **shared}
+        self._replicated = runs is not None
+
+        if seed is None:
+            seed = int(torch.randint(2**63 - 1, (), device="cpu"))
+        seed = integer("seed", seed, -(2**63), 2**64 - 1) % 2**64
+        self._engine = Engine(protocol, seed, device, dtype, validate, kernels)
+
+    def step(self, costs: ArrayLike | CostFunction, *, present: ArrayLike | None = None) -> Tensor:
+        """Take a day's costs, and return the expert that was played: `expert` before the call.
+
+        Args:
+            costs: `[n, s]`, finite and >= 0. Or a function `costs(experts, server)`, which is
+                called at most once for each server, with just the experts that it has to score.
+            present: A bool mask, `[s]`. An absent server is not polled, called or counted.
+
+        If anything is raised, the learner is as it was.
+        """
+        picks = self._engine.step(costs, present)
+        return picks if self._replicated else picks.squeeze_()
+
+    def run(self, costs: ArrayLike, *, present: ArrayLike | None = None) -> Tensor:
+        """`step` over `[T, n, s]`, but faster. Returns `[T]` picks. `present` may be `[T, s]`."""
+        picks, _ = self._engine.run(costs, present)
+        return picks if self._replicated else picks[:, 0]
+
+    def forward(
+        self, costs: ArrayLike | CostFunction, *, present: ArrayLike | None = None
+    ) -> Tensor:
+        """The same as `step`."""
+        return self.step(costs, present=present)
+
+    def reset(self) -> None:
+        """Go back to before the first day. The seed stays."""
+        self._engine.reset(self._engine.seed)
+
+    def compile(self, **options: Any) -> None:
+        """From now on, run `step` as one `torch.compile` graph of the torch ops."""
+        self._engine.compile(options)
+
+    @property
+    def expert(self) -> Tensor:
+        """The pick for the coming day: a 0-d int64 tensor."""
+        return self._per_run(self._engine.state.expert())
+
+    @property
+    def probs(self) -> Tensor:
+        """The distribution that `expert` was drawn from: `[n]`. With copies, their mixture."""
+        state = self._coordinator().state
+        probs = state.weights.probs()
+        if state.meta is not None:
+            probs = probs * state.meta.probs().mT
+        return self._per_run(probs.sum(1))
+
+    @property
+    def estimates(self) -> Tensor:
+        """Each expert's estimated total cost: `[n]`, or `[copies, n]`."""
+        state = self._coordinator().state
+        totals = state.weights.totals()
+        return self._per_run(totals[:, 0] if state.meta is None else totals)
+
+    @property
+    def accountant(self) -> Accountant:
+        """The traffic so far: `.words`, `.polls`, `.reports` and `.bytes`."""
+        return Accountant(lambda: self._per_run(self._engine.state.tally), self._engine.n)
+
+    @property
+    def day(self) -> int:
+        """The days seen."""
+        return self._engine.day
+
+    @property
+    def seed(self) -> int:
+        """The seed in use. Keep it from an adversary, who could foresee every draw with it."""
+        return self._engine.seed
+
+    @property
+    def validate(self) -> bool:
+        return self._engine.validate
+
+    @property
+    def device(self) -> torch.device:
+        return self._engine.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._engine.dtype
+
+    @property
+    def backend(self) -> str:
+        """What a step on a tensor runs on: "fused" kernels, or "torch" ops."""
+        return "fused" if self._engine.fuses else "torch"
+
+    @property
+    def aggregation(self) -> Aggregation:
+        """What makes an expert's true cost: "sum", "max", "min", or the p of a norm."""
+        return name_of(self._engine.protocol.estimator.p)
+
+    def _per_run(self, tensor: Tensor) -> Tensor:
+        return tensor if self._replicated else tensor[0]
+
+    def _coordinator(self) -> Engine:
+        if self._engine.holds.start > 0:
+            raise RuntimeError(
+                "Only rank 0 holds the weights. Read them there, or call `sync()` on every rank."
+            )
+        return self._engine
+
+    def __getattr__(self, name: str) -> Any:
+        settings = self.__dict__.get("_settings", {})
+        return settings[name] if name in settings else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_settings", {}):
+            raise AttributeError(f"`{name}` is fixed when a learner is built: build a new one.")
+        super().__setattr__(name, value)
+
+    def extra_repr(self) -> str:
+        given = {k: v for k, v in self._settings.items() if k != "protocol" and v}
+        return ", ".join(f"{name}={value!r}" for name, value in given.items())
+
+    # The state is not kept in buffers, which a parent module would cast to half precision and
+    # DistributedDataParallel would overwrite. So it is moved, saved and loaded here.
+
+    def _apply(self: _Self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Self:
+        device = fn(torch.empty(0, dtype=torch.int64, device=self.device)).device
+        if device != self.device:
+            self._engine.move(device)
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name, tensor in checkpoint.dump(self._engine, self._settings).items():
+            destination[prefix + name] = tensor
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        _, _, missing_keys, _, _ = arguments
+        # What a subclass has registered is torch's to load. All else is the learner's.
+        registered = {*self._parameters, *self._buffers, *self._modules, "_extra_state"}
+        entries = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
+        saved = {k: v for k, v in entries.items() if k.split(".")[0] not in registered}
+        if saved:
+            checkpoint.load(self._engine, self._settings, saved)
+        else:
+            missing_keys.extend(prefix + k for k in checkpoint.dump(self._engine, self._settings))
+        rest = {prefix + k: v for k, v in entries.items() if k not in saved}
+        super()._load_from_state_dict(rest, prefix, *arguments)

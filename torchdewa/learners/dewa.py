@@ -1,0 +1,193 @@
+"""The DEWA protocols: three from the paper, each with its -P form, and DEWA-C."""
+
+from typing_extensions import Unpack
+
+from .._arguments import choice
+from ..aggregation import exponent
+from ..estimators.carry import Carry
+from ..estimators.exponential_scaling import ExponentialScaling
+from ..estimators.record_walk import RecordWalk
+from ..estimators.thinning import Thinning
+from .base import Copies, Learner, Options
+
+
+class DEWA_S(Learner):
+    """For costs that add up over the servers. Start here.
+
+    Each server reads `b_e` experts, and names each to the coordinator with probability
+    `cost / scale`. That takes about `s + b_e` words a day, and keeps the expected average regret
+    under `2 * scale * sqrt(n ln(n) / (T b_e))` at the tuned rate, even against an adversary.
+
+    Args:
+        n: The number of experts.
+        s: The number of servers.
+        b_e: The experts that each server reads a day, from 1 to n.
+        scale: About how large an expert's summed cost is. Any scale is unbiased; a smaller one
+            buys a finer estimate with more words.
+        power: Learn on this power of the sum, from as many independent estimates.
+        server_initiated: The servers speak without a poll.
+        options: `eta`, `seed`, `runs`, `half_life`, `every` and more: see `Learner`.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        s: int,
+        b_e: int,
+        scale: float = 1.0,
+        power: int = 1,
+        *,
+        server_initiated: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(Thinning(n, s, b_e, scale, power, server_initiated), **options)
+
+
+class DEWA_M(Learner):
+    """For the worst (or best) cost on any server, over a broadcast channel.
+
+    For each of `b_e` sampled experts, the servers speak in random order, each only if it beats all
+    before it. That takes about `s + b_e ln(s)` words a day.
+
+    Args:
+        n, s, b_e, server_initiated, options: As for `DEWA_S`.
+        aggregation: "max" or "min".
+        replacement: Sample the experts with replacement, as the paper does.
+        threshold: Do without the broadcast channel: every cost above this is reported, in one
+            round. A day's estimate is then too low by at most the threshold, on average.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        s: int,
+        b_e: int,
+        aggregation: str = "max",
+        replacement: bool = False,
+        *,
+        threshold: float | None = None,
+        server_initiated: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        walk = RecordWalk(
+            n, s, b_e, _extreme(aggregation), replacement, threshold, server_initiated
+        )
+        super().__init__(walk, **options)
+
+
+class DEWA_L(Learner):
+    """For the ℓp norm of the costs: DEWA-M on costs that each server scales at random.
+
+    Args:
+        n, s, b_e, replacement, server_initiated, options: As for `DEWA_M`.
+        p: Any finite number above 1.
+        draws: Take the geometric mean of this many estimates, for as many times the reports. The
+            variance is finite only if `draws * p > 2`.
+        threshold: As for `DEWA_M`, on the scaled costs. The bias is at most `draws * threshold`.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        s: int,
+        b_e: int,
+        p: float,
+        replacement: bool = False,
+        draws: int = 1,
+        *,
+        threshold: float | None = None,
+        server_initiated: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        scaling = ExponentialScaling(n, s, b_e, p, replacement, draws, threshold, server_initiated)
+        super().__init__(scaling, **options)
+
+
+class DEWA_C(Learner):
+    """For sums of steady costs, where it has far less regret for each word than DEWA-S.
+
+    Each server adds up its costs. Every `every`-th day it sends the `b_e` that are farthest from
+    their median, and carries the rest forward: `s (1 + b_e) / every` words a day. With `b_e = n`
+    this is a plain periodic sync.
+
+    It reads every cost, keeps n numbers on each server, lags behind bursts, and has no guarantee
+    against an adaptive adversary. Its `estimates` are right up to a shift common to all experts.
+
+    Args:
+        n, s, options: As for `DEWA_S`.
+        b_e: The residuals that each server sends on a talking day.
+        jitter: Blur the ranking of the residuals, so that servers with like costs speak of
+            different experts. 0.15 helps on bursts.
+    """
+
+    def __init__(
+        self, n: int, s: int, b_e: int, *, jitter: float = 0.0, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(Carry(n, s, b_e, jitter), **options)
+
+
+class DEWA_S_P(Learner):
+    """DEWA-S whose regret bound holds with high probability, not just on average.
+
+    It plays `copies` independent learners. Meta-level weights, at the rate `eta_meta`, choose
+    between them from the exact cost of each one's pick. The rest is as for `DEWA_S`.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        s: int,
+        b_e: int,
+        scale: float = 1.0,
+        power: int = 1,
+        *,
+        copies: int = 8,
+        eta_meta: float | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(Thinning(n, s, b_e, scale, power), Copies(copies, eta_meta), **options)
+
+
+class DEWA_M_P(Learner):
+    """`DEWA_M` in the high-probability form of `DEWA_S_P`. The copies share one walk."""
+
+    def __init__(
+        self,
+        n: int,
+        s: int,
+        b_e: int,
+        aggregation: str = "max",
+        replacement: bool = False,
+        *,
+        threshold: float | None = None,
+        copies: int = 8,
+        eta_meta: float | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        walk = RecordWalk(n, s, b_e, _extreme(aggregation), replacement, threshold)
+        super().__init__(walk, Copies(copies, eta_meta), **options)
+
+
+class DEWA_L_P(Learner):
+    """`DEWA_L` in the high-probability form of `DEWA_S_P`."""
+
+    def __init__(
+        self,
+        n: int,
+        s: int,
+        b_e: int,
+        p: float,
+        replacement: bool = False,
+        draws: int = 1,
+        *,
+        threshold: float | None = None,
+        copies: int = 8,
+        eta_meta: float | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        scaling = ExponentialScaling(n, s, b_e, p, replacement, draws, threshold)
+        super().__init__(scaling, Copies(copies, eta_meta), **options)
+
+
+def _extreme(aggregation: str) -> float:
+    return exponent(choice("aggregation", aggregation, "max", "min"))

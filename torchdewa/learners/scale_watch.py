@@ -1,0 +1,81 @@
+"""Warn when the costs are far from DEWA-S's `scale`."""
+
+import math
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..estimators.base import widen
+
+_SAMPLE_CELLS = 2048
+_FEWEST_DAYS, _MOST_DAYS, _FEWEST_COSTS = 8, 64, 32
+
+
+class ScaleWarning(UserWarning):
+    """DEWA-S hears almost nothing, or nearly everything, because `scale` does not fit the costs."""
+
+
+class ScaleWatch:
+    """Looks at a few cells until it can judge them, then sleeps for longer and longer.
+
+    `wake` is the first day that it wants to see. A `scale` of None switches it off.
+    """
+
+    def __init__(self, scale: float | None, s: int) -> None:
+        self._scale, self._s = scale, s
+        self._sleep(0 if scale else math.inf)
+
+    def _sleep(self, until: float) -> None:
+        self.wake = until
+        self._days = self._cells = self._nonzero = 0
+        self._total = self._heard = 0.0
+
+    def sample(self, costs: Tensor, present: Tensor | None) -> Tensor:
+        """Cells spread evenly over `costs`, `[days, n, s]`. An absent server's count as 0."""
+        _, n, s = costs.shape
+        size = costs.numel()
+        stride = max(1, size // _SAMPLE_CELLS)
+        while math.gcd(stride, n * s) > 1:
+            stride += 1
+        cell = torch.arange(0, size, stride, device=costs.device)
+        day, server = cell // (n * s), cell % s
+        cells = widen(costs[day, cell // s % n, server])
+        return cells if present is None else cells.where(present.to(day.device)[day, server], 0)
+
+    def observe(self, cells: Tensor, day: int, days: int) -> None:
+        """Take in cells, on the CPU, of the `days` days from `day`."""
+        assert self._scale is not None
+        costs = cells.numpy().astype(np.float64)
+        if not len(costs) or not 0 <= costs.min() <= costs.max() < math.inf:
+            return
+        self._days += days
+        self._cells += len(costs)
+        self._nonzero += int(np.count_nonzero(costs))
+        self._total += float((costs / len(costs)).sum()) * len(costs)
+        self._heard += float(costs.clip(max=self._scale).sum()) / self._scale
+        enough = self._days >= _FEWEST_DAYS and self._nonzero >= _FEWEST_COSTS
+        if not enough and self._days < _MOST_DAYS:
+            return
+        typical, heard = self._total / self._cells * self._s, self._heard / self._cells
+        if enough and typical < self._scale / 100:
+            self._warn(typical, "hears almost nothing and learns slowly")
+        elif enough and heard > 0.9 and typical > 2 * self._scale:
+            self._warn(typical, "reports nearly every cell that it reads and saves nothing on them")
+        else:
+            self._sleep(2 * (day + days) + 256)
+
+    def _warn(self, typical: float, harm: str) -> None:
+        self._sleep(math.inf)
+        package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
+        while frame.f_back and frame.f_code.co_filename.startswith(package):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(
+            f"An expert's costs add up to about {typical:.2g} a day, but `scale` is "
+            f"{self._scale:g}, so DEWA-S {harm}. Use scale={typical:.2g}.",
+            ScaleWarning,
+            stacklevel=level,
+        )
