@@ -1,0 +1,38 @@
+"""The `torchdewa` command."""
+
+import argparse
+import io
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+from ..evaluation.names import printable
+from . import compare, download, reproduce
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="torchdewa",
+        description="Pick the best of n experts online when their costs are spread over s servers.",
+    )
+    parser.add_argument("--version", action="version", version=f"torchdewa {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in (compare, reproduce, download):
+        name, (summary, _, more) = (
+            command.__name__.split(".")[-1],
+            str(command.__doc__).partition("\n"),
+        )
+        subparser = commands.add_parser(name, help=summary, description=f"{summary} {more}")
+        command.add_arguments(subparser)
+        subparser.set_defaults(run=command.run)
+    options = parser.parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every terminal can show every name.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        options.run(options)
+    except (ValueError, OSError, MemoryError) as error:
+        print(f"torchdewa: error: {printable(str(error) or repr(error))}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,72 @@
+"""What the commands share: options, the output folder, progress and tables."""
+
+import argparse
+import itertools
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from ..evaluation.names import printable, slug
+
+
+def count(text: str) -> int:
+    """An option's value of 1 or more. It may be written as 1e9."""
+    if not 1 <= (number := float(text)) < 2**63 or not number.is_integer():
+        raise argparse.ArgumentTypeError(f"must be a whole number >= 1, but got {text}")
+    return int(number)
+
+
+def add_run_arguments(parser: argparse.ArgumentParser, seeds: int) -> None:
+    add = parser.add_argument
+    add(
+        "--seeds",
+        type=count,
+        default=seeds,
+        metavar="R",
+        help=f"replicas of each learner ({seeds})",
+    )
+    add("--seed", type=int, default=0, help="the seed that they derive from (0)")
+    add("--device", default="cpu", help="where the learners run, such as cuda (cpu)")
+    add("--out", type=Path, metavar="FOLDER", help="where the files go (a new folder in runs/)")
+    add("--json", action="store_true", help="print JSON instead of tables")
+
+
+def usable_device(name: str) -> str:
+    try:
+        torch.zeros(1, device=name).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f"--device {name} cannot be used here ({cause}). Try cpu.") from None
+    return name
+
+
+def make_folder(given: Path | None, name: str) -> Path:
+    """The folder that was asked for, or a new one."""
+    folder = given
+    if folder is None:
+        stem = f"{slug(name)}-{time.strftime('%Y%m%d-%H%M%S')}"
+        candidates = (Path("runs", stem + (f"-{k}" if k else "")) for k in itertools.count())
+        folder = next(path for path in candidates if not path.exists())
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OSError(f"Cannot write to {folder} ({error.strerror}). Name another --out.") from None
+    return folder
+
+
+def progress(total: int) -> Any:
+    """A bar that shows on a terminal, once the work has taken a second."""
+    return tqdm(total=total, unit=" days", unit_scale=True, delay=1, leave=False, disable=None)
+
+
+def table(rows: Sequence[Sequence[str]], align: str) -> str:
+    """Rows under the first as a header. `align` has a < or a > for each column."""
+    cells = [list(map(printable, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    lines = ("  ".join(map("{:{}{}}".format, row, align, widths)).rstrip() for row in cells)
+    return "\n".join(lines)

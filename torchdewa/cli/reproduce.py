@@ -1,0 +1,88 @@
+"""Rerun the paper's synthetic experiments.
+
+It prints the four communication tables with the paper's figures beside ours, and the regrets, and
+draws the regret curves, the sweep over b_e, and regret against words.
+"""
+
+import argparse
+import itertools
+import json
+from typing import Any
+
+from .._arguments import integer
+from ..evaluation import paper
+from ..evaluation.simulation import Simulation
+from . import common
+
+FORMAT_VERSION = 1
+_QUICK_SHARE = 0.04
+
+_Record = dict[str, Any]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--quick", action="store_true", help="play 4%% of the paper's days")
+    common.add_run_arguments(parser, seeds=5)
+
+
+def run(options: argparse.Namespace) -> None:
+    from ..evaluation import paper_plots
+
+    device, seed = common.usable_device(options.device), integer("--seed", options.seed, 0)
+    folder = common.make_folder(options.out, "reproduce")
+    share = _QUICK_SHARE if options.quick else 1.0
+    experiments = paper.Experiments(share, options.seeds, seed, device, lambda d: bar.update(d))
+    with common.progress(experiments.total_days()) as bar:
+        tables = {setting: experiments.table(setting) for setting in paper.SETTINGS}
+        sweep, tradeoff = experiments.sweep(), experiments.tradeoff()
+
+    for stream in paper.STREAMS:
+        paper_plots.plot_regret(tables, stream, folder / f"regret-{stream}.png")
+    paper_plots.plot_sweep(sweep, folder / "sweep.png")
+    paper_plots.plot_tradeoff(tradeoff, folder / "regret-against-words.png")
+    records = [
+        {"learner": name, **setting._asdict(), **_measure(result), "printed": setting.printed(name)}
+        for setting, results in tables.items()
+        for name, result in results.items()
+    ]
+    report: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "seeds": options.seeds,
+        "seed": seed,
+    }
+    report["tables"] = records
+    for part, results in (("sweep", sweep), ("tradeoff", tradeoff)):
+        report[part] = [{"learner": k[0], "b_e": k[1], **_measure(v)} for k, v in results.items()]
+    text = json.dumps(report, indent=2)
+    (folder / "results.json").write_text(text + "\n")
+    print(text if options.json else f"{_text(records)}\n\nPictures and results.json: {folder}")
+
+
+def _measure(result: Simulation) -> _Record:
+    days = len(result.words)
+    words = float(result.words[-1].double().mean()) / days
+    regret = float(result.regret[-1].mean())
+    return {"days": days, "regret": regret, "words_per_day": words, "ratio": words / paper.DIVISOR}
+
+
+def _text(records: list[_Record]) -> str:
+    columns = ["dense, b_e=1", "dense, b_e=n", "sparse, b_e=1", "sparse, b_e=n"]
+
+    def table(title: str, chosen: list[_Record], cell: str) -> str:
+        rows: dict[str, list[str]] = {}
+        for record in chosen:
+            label = f"{record['learner']} ({record['aggregation']})"
+            rows.setdefault(label, [label]).append(cell.format(**record))
+        return f"{title}\n\n{common.table([['learner', *columns], *rows.values()], '<>>>>')}"
+
+    parts = []
+    for stream, copied in itertools.product(paper.STREAMS, (False, True)):
+        chosen = [r for r in records if r["stream"] == stream and r["printed"]]
+        chosen = [r for r in chosen if r["learner"].endswith("-P") == copied]
+        kind = "high" if copied else "constant"
+        title = f"Words a day over ns + n, ours (printed): {stream}, {kind} probability"
+        parts.append(table(title, chosen, "{ratio:.4f} ({printed:.4f})"))
+    for stream in paper.STREAMS:
+        chosen = [record for record in records if record["stream"] == stream]
+        parts.append(table(f"Final average regret: {stream}", chosen, "{regret:.4f}"))
+    return "\n\n".join(parts)

@@ -1,0 +1,79 @@
+"""The learners that `torchdewa compare` plays, by their labels."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ..aggregation import name_of
+from ..learners import budget
+from ..learners.base import Learner
+from ..learners.baselines import BASE_M, BASE_S, EWA, Exp3
+from ..learners.dewa import DEWA_C, DEWA_L, DEWA_L_P, DEWA_M, DEWA_M_P, DEWA_S, DEWA_S_P
+
+# Each builder takes n, s and the shared options.
+Lineup = dict[str, Callable[..., Learner]]
+
+_COPIES = 8
+_B_S = 2
+_HIGH_PROBABILITY: dict[Any, Any] = {DEWA_S: DEWA_S_P, DEWA_M: DEWA_M_P, DEWA_L: DEWA_L_P}
+
+
+def usual_lineup(n: int, p: float, scale: float) -> Lineup:
+    """Each protocol that fits the aggregation `p`, at its usual settings."""
+    kind: Any
+    own: dict[str, Any]
+    if p == 1:
+        kind, own = DEWA_S, {"scale": scale}
+    elif math.isinf(p):
+        kind, own = DEWA_M, {"aggregation": name_of(p)}
+    else:
+        kind, own = DEWA_L, {"p": p, "draws": budget.draws_for(p)}
+    entries = [
+        _entry(EWA, aggregation=name_of(p)),
+        _entry(Exp3, aggregation=name_of(p)),
+        _entry(kind, b_e=1, **own),
+        _entry(kind, b_e=n, **own),
+        _entry(_HIGH_PROBABILITY[kind], b_e=n, **own),
+    ]
+    if p in (1, math.inf):
+        entries.append(_entry(BASE_S if p == 1 else BASE_M, b_e=n))
+    if p == 1:
+        entries.append(_entry(DEWA_C, b_e=min(3, n), every=4))
+    return dict(entries)
+
+
+def budget_lineup(n: int, s: int, p: float, scale: float, words: float) -> Lineup:
+    """Each protocol that fits `p`, talking as often as `words` a day allow."""
+
+    def fitted(kind: Any, per_talk: float, label: str | None = None, **own: Any) -> Any:
+        return _entry(kind, label, **own, every=budget.every_for(per_talk, words))
+
+    _, kind, settings = budget.unbiased_settings(n, s, p, words, scale)
+    own = {name: value for name, value in settings.items() if name not in ("b_e", "every")}
+    # One copy's reports at b_e = n, and the query about its pick.
+    price = budget.reports_per_expert(s, p) * own.get("draws", 1) * scale / own.get("scale", scale)
+    copies = min(n * price, n * s) + s if math.isfinite(p) else n * price / _COPIES
+    entries = [
+        fitted(EWA, n * s + s, aggregation=name_of(p)),
+        fitted(Exp3, 2 * s, aggregation=name_of(p)),
+        _entry(kind, **settings),
+        fitted(_HIGH_PROBABILITY[kind], s + _COPIES * copies, b_e=n, **own),
+    ]
+    asked = min(_B_S, s)
+    if p == math.inf:
+        entries.append(fitted(BASE_M, asked * (n + 1), b_e=n))
+    if p == 1:
+        entries.append(fitted(BASE_S, s + asked * n, b_e=n))
+        entries.append(_entry(DEWA_C, **budget.carry_settings(n, s, words)))
+        entries.append(fitted(DEWA_C, n * s + s, "plain sync", b_e=n))
+    return dict(entries)
+
+
+def _entry(kind: Any, label: str | None = None, **own: Any) -> tuple[str, Callable[..., Learner]]:
+    words = [label or kind.__name__.replace("_", "-")]
+    if "b_e" in own and label is None:
+        words.append(f"b_e={own['b_e']}")
+    if own.get("every", 1) > 1:
+        words.append(f"every={own['every']}")
+    return " ".join(words), partial(kind, **own)

@@ -1,0 +1,78 @@
+"""The pictures. They use no pyplot, so they need no display and leave its state alone."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .names import printable
+from .simulation import Simulation
+
+_POINTS = 400
+
+
+def panels(rows: int, columns: int, title: str, **options: Any) -> tuple[Figure, list[Axes]]:
+    """A figure with a grid of axes. The title is shown as it is, never as math."""
+    size = (max(4.2 * columns, 11), 3.4 * rows + 1.4)
+    figure = Figure(figsize=size, layout="constrained")
+    figure.suptitle(printable(title), parse_math=False, usetex=False)
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for panel in axes:
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Add one legend for all the panels, and write the picture."""
+    entries: dict[str, Any] = {}
+    for panel in figure.axes:
+        handles, labels = panel.get_legend_handles_labels()
+        entries |= zip(labels, handles, strict=True)
+    columns = -(-len(entries) // -(-len(entries) // (6 if len(figure.axes) > 3 else 4)))
+    figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(path, dpi=100)
+
+
+def _thinned(days: int) -> np.ndarray:
+    """Days that look dense on a linear axis and on a logarithmic one."""
+    both = np.concatenate([np.linspace(1, days, _POINTS), np.geomspace(1, days, _POINTS)])
+    return np.unique(both.round().astype(int))
+
+
+def draw_regret(panel: Axes, results: Mapping[str, Simulation], spread: bool = True) -> None:
+    """Mean average regret against days, for learners with `runs`; and a band of one deviation."""
+    for label, result in results.items():
+        days = _thinned(len(result.regret))
+        regret = result.regret.numpy()[days - 1]
+        mean, deviation = regret.mean(1), regret.std(1)
+        (line,) = panel.plot(days, mean, label=label, marker="o" if len(days) == 1 else None)
+        if spread:
+            band = mean - deviation, mean + deviation
+            panel.fill_between(days, *band, color=line.get_color(), alpha=0.12, linewidth=0)
+    panel.set(xlabel="day", ylabel="average regret")
+
+
+def plot_comparison(results: Mapping[str, Simulation], title: str, path: Path) -> None:
+    """Regret against days, traffic against days, and one against the other."""
+    figure, (regret, traffic, both) = panels(1, 3, title)
+    draw_regret(regret, results)
+    for result in results.values():
+        days = _thinned(len(result.words))
+        words, last = result.words.numpy()[days - 1].mean(1), result.regret[-1].numpy()
+        traffic.plot(days, np.where(words > 0, words, np.nan))
+        both.errorbar(words[-1] / days[-1], last.mean(), last.std(), marker="o", capsize=3)
+    traffic.set(xlabel="day", ylabel="words so far")
+    both.set(xlabel="words a day", ylabel="final average regret")
+    if any(result.words.any() for result in results.values()):
+        traffic.set_yscale("log")
+        both.set_xscale("log")
+    save(figure, path)

@@ -1,0 +1,183 @@
+"""Play learners on costs, and record their regret and traffic."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arguments import integer
+from ..aggregation import exponent
+from ..learners import inputs
+from ..learners.base import Learner
+from ..learners.inputs import ArrayLike
+from ..streams.adversary import Adversary
+from ..streams.files import FilePath
+from ..streams.named_costs import NamedCosts
+from .regret import RegretMeter, true_costs
+
+if TYPE_CHECKING:
+    import pandas
+
+Costs = ArrayLike | NamedCosts | Iterable[ArrayLike] | Adversary
+
+_CHUNK_CELLS = 1 << 22
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """What `simulate` saw. The first three are `[T]`, or `[T, runs]` with `runs`.
+
+    Attributes:
+        experts: The expert played on each day.
+        regret: The average regret after each day.
+        words: The words sent up to and on each day.
+        totals: Each expert's true total cost: `[n]`.
+        ewa_words: What EWA would have sent in all.
+    """
+
+    experts: Tensor
+    regret: Tensor
+    words: Tensor
+    totals: Tensor = field(repr=False)
+    ewa_words: int
+
+    @property
+    def best_expert(self) -> int:
+        """The best expert in hindsight."""
+        return int(self.totals.argmin())
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each day, counted from 1; and with `runs`, for each run too."""
+        import pandas
+
+        places = np.indices(self.experts.shape).reshape(self.experts.ndim, -1)
+        keys = {"day": places[0] + 1} | ({"run": places[1]} if len(places) > 1 else {})
+        series = {"expert": self.experts, "regret": self.regret, "words": self.words}
+        return pandas.DataFrame(keys | {k: v.flatten().numpy() for k, v in series.items()})
+
+
+def simulate(
+    learner: Learner,
+    costs: Costs,
+    *,
+    log_dir: FilePath | None = None,
+    days: int | None = None,
+    present: ArrayLike | None = None,
+) -> Simulation:
+    """Play `learner`, from where it stands, and measure it against the true costs.
+
+    Args:
+        costs: A `[T, n, s]` tensor; what `load_costs` or `load_hpob` gives; a stream of such
+            tensors or of single days; or an adversary, a function from `probs` to the day's costs.
+        log_dir: The folder of this learner's TensorBoard run.
+        days: Stop after this many days. An adversary needs it.
+        present: For a tensor, the mask of the present servers: `[s]` or `[T, s]`.
+    """
+    return simulate_together([learner], costs, [log_dir], days=days, present=present)[0]
+
+
+def simulate_together(
+    learners: Sequence[Learner],
+    costs: Costs,
+    log_dirs: Sequence[FilePath | None] | None = None,
+    *,
+    days: int | None = None,
+    present: ArrayLike | None = None,
+    advance: Callable[[int], Any] = lambda days: None,
+) -> list[Simulation]:
+    """`simulate` for learners of one size and aggregation, in one pass over the costs."""
+    if not isinstance(first := learners[0], Learner):
+        raise TypeError(f"`learner` must be a learner, but got {type(first).__name__}.")
+    names = costs.experts if isinstance(costs, NamedCosts) else None
+    chunks = _chunks(first, costs, None if days is None else integer("days", days), present)
+    with contextlib.ExitStack() as stack:
+        players: list[_Player] = []
+        for chunk, mask in chunks:
+            players = players or [  # Only now, so that bad costs leave no log behind.
+                stack.enter_context(_Player(learner, log_dir, names))
+                for learner, log_dir in zip(
+                    learners, log_dirs or [None] * len(learners), strict=True
+                )
+            ]
+            true = true_costs(chunk, mask, exponent(first.aggregation))
+            for player in players:
+                player.play(chunk, mask, true)
+                advance(len(chunk))
+    if not players:
+        raise ValueError("`costs` has no days. Pass at least one, or a stream that is not used up.")
+    return [player.result() for player in players]
+
+
+class _Player(RegretMeter):
+    """A meter that drives its learner, and remembers each day."""
+
+    def __init__(self, learner: Learner, log_dir: FilePath | None, names: list[str] | None) -> None:
+        super().__init__(learner, log_dir=log_dir, names=names)
+        self._records: list[tuple[Tensor, Tensor, Tensor]] = []
+
+    def __enter__(self) -> "_Player":
+        return self
+
+    def play(self, costs: Tensor, present: Tensor | None, true: Tensor) -> None:
+        start = 0
+        while start < len(costs):
+            # The log reads the learner's state, so a run must end on each logged day.
+            span = len(costs) if self._board is None else self._board.due - self.day
+            days = slice(start, start + span)
+            mask = None if present is None else present[days]
+            picks, words = self.learner._engine.run(costs[days], mask, words=True)
+            assert words is not None
+            picks = picks.cpu()
+            self._records.append((picks, self._add(true[days], picks, mask), words.cpu()))
+            start += span
+
+    def result(self) -> Simulation:
+        picks, regret, words = map(torch.cat, zip(*self._records, strict=True))
+        series = (
+            picks,
+            regret / torch.arange(1, self.day + 1, device="cpu")[:, None],
+            words.cumsum(0),
+        )
+        if self.learner.runs is None:
+            series = series[0][:, 0], series[1][:, 0], series[2][:, 0]
+        return Simulation(*series, self.totals, self.ewa_words)
+
+
+def _chunks(
+    learner: Learner, costs: Costs, days: int | None, present: ArrayLike | None
+) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """Checked costs, `[days, n, s]`, of a size that bounds the memory; and their masks."""
+    n, s, seen = learner.n, learner.s, 0
+    if isinstance(costs, NamedCosts):
+        costs, present = costs.costs, costs.present if present is None else present
+    for piece in _pieces(learner, costs, days):
+        block = inputs.as_tensor(piece)
+        many = block.ndim == 3 or piece is costs
+        block = inputs.as_costs(block, n, s, days=many)
+        block = block if many else block[None]
+        mask = inputs.as_present(present, s, block.device, len(block))
+        block = block[: None if days is None else days - seen]
+        mask = None if mask is None else mask[: len(block)]
+        if len(block) and learner.validate:
+            inputs.check(block, mask, kernels=learner.backend == "fused", first_day=seen)
+        span = max(1, _CHUNK_CELLS // (n * s))
+        for start in range(0, len(block), span):
+            yield block[start : start + span], None if mask is None else mask[start : start + span]
+        seen += len(block)
+        if seen == days:
+            return
+
+
+def _pieces(learner: Learner, costs: Any, days: int | None) -> Iterable[Any]:
+    if not callable(costs):
+        whole = isinstance(costs, Tensor | np.ndarray | str) or not isinstance(costs, Iterable)
+        return [costs] if whole else costs
+    if days is None:
+        raise ValueError("`days` must say how long an adversary plays.")
+    if learner.runs is not None:
+        raise ValueError("`runs` share their costs, so an adversary cannot adapt: loop over seeds.")
+    return (costs(learner.probs) for _ in range(days))

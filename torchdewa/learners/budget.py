@@ -1,0 +1,108 @@
+"""Choose a learner from a budget of words."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from typing_extensions import Unpack
+
+from .._arguments import flag, integer, positive
+from ..aggregation import Aggregation, exponent, name_of
+from .base import Learner, Options
+from .baselines import EWA
+from .dewa import DEWA_C, DEWA_L, DEWA_M, DEWA_S
+
+# The largest variance of costs in [0, 1]. Silent days add only this much noise, since what they
+# add to all experts alike does not matter.
+_SPREAD = 1 / 4
+
+
+def for_budget(
+    n: int,
+    s: int,
+    words_per_day: float,
+    *,
+    aggregation: Aggregation = "sum",
+    adversarial: bool = True,
+    scale: float = 1.0,
+    **options: Unpack[Options],
+) -> Learner:
+    """The best learner whose expected words a day stay within `words_per_day`.
+
+    Args:
+        aggregation: "sum", "max", "min" or the p of a norm.
+        adversarial: Keep to protocols with a regret bound against an adaptive adversary. False
+            allows `DEWA_C` for sums, which is far better on steady costs and worse on bursts.
+        scale: The most that the experts' summed costs are, on average.
+        options: `eta`, `seed` and the rest, but not `every`: see `Learner`.
+    """
+    n, s, p = integer("n", n), integer("s", s), exponent(aggregation)
+    words, scale = positive("words_per_day", words_per_day), positive("scale", scale)
+    adversarial = flag("adversarial", adversarial)
+    if "every" in options:
+        raise TypeError("`for_budget` chooses `every` itself: leave it out.")
+    shared: dict[str, Any] = dict(options)
+    silence = every_for(n * s + s, words)
+    if p == 1 and not adversarial and silence > 1:
+        return DEWA_C(n, s, **carry_settings(n, s, words), **shared)
+    noise, kind, settings = unbiased_settings(n, s, p, words, scale)
+    if silence * _SPREAD <= noise:
+        return EWA(n, s, aggregation, every=silence, **shared)
+    return kind(n, s, **settings, **shared)
+
+
+def every_for(words_per_talk: float, words_per_day: float) -> int:
+    """The smallest `every` that keeps within the budget."""
+    return max(1, math.ceil(words_per_talk / words_per_day))
+
+
+def reports_per_expert(s: int, p: float) -> float:
+    """The most reports that one estimate of one expert takes on average, for costs up to 1."""
+    return 1.0 if p == 1 else float((1 / np.arange(1, s + 1)).sum())
+
+
+def draws_for(p: float) -> int:
+    """Enough draws of DEWA-L for a moderate variance."""
+    return math.ceil(3 / p)
+
+
+def carry_settings(n: int, s: int, words: float) -> dict[str, Any]:
+    """Three reports for each poll: fewer waste words on polls, and more keep the news waiting."""
+    every = every_for(s * (1 + min(3, n)), words)
+    b_e = min(n, max(3, int(words * every / s) - 1))
+    return {"b_e": b_e, "every": every, "jitter": 0.15}
+
+
+def unbiased_settings(
+    n: int, s: int, p: float, words: float, scale: float
+) -> tuple[float, Callable[..., Learner], dict[str, Any]]:
+    """The paper's protocol for `p` with the least noise in the budget: noise, class, arguments."""
+    if p == 1:
+        # Past b_e = n, more words buy a finer scale, until half of all the cells are reported.
+        noise, signals, every = _split(s, 1, max(n, n * s // 2), words, lambda b: n / b)
+        b_e = min(n, signals)
+        return noise, DEWA_S, {"b_e": b_e, "scale": scale * b_e / signals, "every": every}
+    price, moment = reports_per_expert(s, p), 1.0
+    own: dict[str, Any] = {"aggregation": name_of(p)}
+    if math.isfinite(p):
+        draws = draws_for(p)
+        price, own = price * draws, {"p": p, "draws": draws}
+        moment = (math.gamma(1 - 2 / (draws * p)) / math.gamma(1 - 1 / (draws * p)) ** 2) ** draws
+    noise, b_e, every = _split(s, price, n, words, lambda b: n / b * moment - 1)
+    return noise, DEWA_L if math.isfinite(p) else DEWA_M, {"b_e": b_e, **own, "every": every}
+
+
+def _split(
+    polls: int, price: float, most: int, words: float, variance: Callable[[int], float]
+) -> tuple[float, int, int]:
+    """Weigh talking often against hearing much. Returns the least noise, its count and `every`.
+
+    A talking day buys up to `most` items at `price` words each, and has `variance(count)`.
+    """
+    plans = []
+    for wanted in np.unique(np.geomspace(1, most, 256).round()).tolist():
+        every = every_for(polls + price * wanted, words)
+        count = int(min(most, max(wanted, (words * every - polls) / price)))
+        plans.append((every * (variance(count) + _SPREAD), count, every))
+    return min(plans)

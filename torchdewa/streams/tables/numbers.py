@@ -1,0 +1,46 @@
+"""Read numbers, with a decimal point or a decimal comma."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_SPACES = " \u00a0\u202f'\u2019"
+_OTHER_MARK = {".": ",", ",": "."}
+# The mark that a separator implies, where both would do, as in 1.234 or 1,234.
+_USUAL_MARK = {",": ".", "\t": ".", "|": ".", None: ".", ";": ","}
+
+
+def parse(texts: pa.ChunkedArray, mark: str) -> np.ndarray:
+    """The numbers in `texts` if `mark` is the decimal mark, and NaN where there is none."""
+    group = f"[{_OTHER_MARK[mark]}{_SPACES}]"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)"
+    pattern = rf"^[+-]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?[{_SPACES}]?%?$"
+    texts = pc.replace_substring(pc.utf8_trim_whitespace(texts), "\u2212", "-")
+    percent = pc.ends_with(texts, "%").to_numpy()
+    bare = pc.replace_substring(pc.replace_substring_regex(texts, f"{group}|%|^[+]", ""), ",", ".")
+    numbers = pc.if_else(pc.match_substring_regex(texts, pattern), bare, "nan").cast(pa.float64())
+    return numbers.to_numpy() / np.where(percent, 100, 1)
+
+
+def read_numbers(
+    texts: pa.ChunkedArray, decimal: str | None, separator: str | None, place: Callable[[int], str]
+) -> np.ndarray:
+    """Like `parse`, with the one mark that fits the file. `place(i)` names cell i in an error."""
+    if decimal is not None:
+        return parse(texts, decimal)
+    usual = _USUAL_MARK[separator]
+    numbers = parse(texts, usual)
+    unusual = pc.match_substring(texts, _OTHER_MARK[usual]).to_numpy()
+    if not unusual.any():
+        return numbers
+    others = parse(texts, _OTHER_MARK[usual])
+    failures, other_failures = np.isnan(numbers).sum(), np.isnan(others).sum()
+    if failures == other_failures == 0:
+        i = int(unusual.argmax())
+        raise ValueError(
+            f"{place(i)} is {texts[i].as_py()!r}, which may mean {numbers[i]:g} or {others[i]:g}. "
+            "Give the `decimal` mark (--decimal)."
+        )
+    return others if other_failures < failures else numbers
