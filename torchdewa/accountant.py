@@ -31,6 +31,8 @@ class Accountant:
     device until they are read.
     """
 
+    _TOTALS: tuple[str, ...] = ("words", "polls", "reports", "bytes")
+
     def __init__(self, totals: Callable[[], Tensor], n: int) -> None:
         self._totals = totals
         self._n = n
@@ -60,7 +62,5 @@ class Accountant:
         return self._read(size_in_bytes(self._totals(), self._n))
 
     def __repr__(self) -> str:
-        totals = (
-            f"{name}={getattr(self, name)}" for name in ("words", "polls", "reports", "bytes")
-        )
+        totals = (f"{name}={getattr(self, name)}" for name in self._TOTALS)
         return f"{type(self).__name__}({', '.join(totals)})"

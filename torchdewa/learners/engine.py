@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..estimators.base import Reports, read, widen
+from ..estimators.base import Plan, Reports, read, widen
 from ..estimators.exact import Bandit
 from ..estimators.thinning import Thinning
 from . import fused, inputs, lazy
@@ -257,23 +257,38 @@ class Engine:
         self.day += 1
         return played
 
-    def hear(self, costs: Any, mask: Tensor | None, servers: range) -> Hearing:
-        """Half a step: the reports of `servers`, which hold `costs`. It changes no state."""
+    def open(self, mask: Tensor | None, servers: range) -> tuple[Round, list[Plan]]:
+        """Today's round for `servers`, and their plan for each of the protocol's stages."""
         protocol, state = self.protocol, self.state
         round = protocol.open(state, self.luck(servers), mask)
-        plans = [round.plan]
-        if protocol.query:
-            plans.append(protocol.query_plan(round, state.weights.pick[None]))
+        asks = [protocol.query_plan(round, state.weights.pick[None])] if protocol.query else []
+        return round, [round.plan, *asks]
+
+    def hear(self, costs: Any, mask: Tensor | None, servers: range) -> Hearing:
+        """Half a step: the reports of `servers`, which hold `costs`. It changes no state."""
+        round, plans = self.open(mask, servers)
         if callable(costs):
             cells, fetched = lazy.fetch(costs, plans, self.n, servers, self.device, self.validate)
             if self.validate and self.day >= self.watch.wake and servers.start == 0:
                 self.watch.observe(fetched.cpu(), self.day, 1)
         else:
             block = inputs.as_costs(costs, self.n, len(servers), days=False)[None]
-            if self.validate:
+            if self.validate and servers:
                 self._inspect(block, mask, first_server=servers.start)
             block = inputs.to_device(block, self.device)
             cells = [read(block, plan.experts) for plan in plans]
+        return self._report(round, plans, cells, servers)
+
+    def silence(self) -> Hearing:
+        """What all the servers say on a silent day, whatever their costs."""
+        round, plans = self.open(None, range(self.s))
+        zeros = torch.zeros((), dtype=self.dtype, device=self.device).expand(1, self.n, self.s)
+        return self._report(round, plans, [read(zeros, p.experts) for p in plans], range(self.s))
+
+    def _report(
+        self, round: Round, plans: list[Plan], cells: list[Tensor], servers: range
+    ) -> Hearing:
+        protocol, state = self.protocol, self.state
         held = (
             None if state.residuals is None else state.residuals[..., servers.start : servers.stop]
         )

@@ -84,6 +84,11 @@ class Protocol:
         return self.copies * self.estimator.lanes
 
     @property
+    def stages(self) -> list[Estimator]:
+        """What the servers report to: the estimator, and in a -P form the query too."""
+        return [self.estimator] if self.query is None else [self.estimator, self.query]
+
+    @property
     def cells(self) -> int:
         """About how many elements a day's largest tensor has."""
         estimator = self.estimator

@@ -1,0 +1,158 @@
+"""Rank 0 hears from every rank, and answers them all: one round trip.
+
+It uses only `isend` and `irecv` with sizes that both sides know, as NCCL needs. So each message
+starts with a frame of one size, which says how much more is to come. Most need no more.
+"""
+
+import datetime
+import struct
+import time
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .messages import Message, from_text, pack, to_text, unpack
+
+_FRAME_BYTES = 256
+_HEAD = struct.Struct("<BQ")  # A message's kind and length.
+_TAG = 0xDE3A
+_FINE, _FAILED, _LOST = range(3)
+
+
+class RankError(RuntimeError, ValueError):
+    """A rank could not do its part. Every rank raises this, none has changed, and all can go on."""
+
+
+class RankLostError(RuntimeError):
+    """A rank is dead or stalled. Restart the job from a checkpoint."""
+
+
+class Star:
+    """The links between rank 0 and the others. `messages` and `bytes` count this rank's, both ways."""
+
+    def __init__(self, group: "dist.ProcessGroup | None", timeout: float | None) -> None:
+        self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+        self.messages = self.bytes = 0
+        self._group, self._timeout = group, timeout
+        self._peers = [0] if self.rank else list(range(1, self.size))
+        self._addresses = dist.get_process_group_ranks(group or dist.group.WORLD)
+        backend = dist.get_backend(group)
+        on_gpu = "nccl" in backend and "gloo" not in backend
+        self._device = torch.device(f"cuda:{torch.cuda.current_device()}" if on_gpu else "cpu")
+        self._lost: str | None = None
+
+    def exchange(
+        self, speak: Callable[[], Message] | None, answer: Callable[[list[Message]], Message]
+    ) -> Message:
+        """Every rank's `speak()` goes to rank 0, and its `answer` to those comes back to all.
+
+        Without `speak`, only the answer travels. What either one raises is raised on every rank.
+        """
+        if self._lost is not None:
+            raise RankLostError(self._lost)
+        cause, heard = None, {}
+        try:
+            if speak is not None:
+                heard[self.rank] = _FINE, speak()
+        except Exception as error:
+            cause, heard[self.rank] = error, self._failure(error)
+
+        if self.rank:
+            lost = self._send(self._peers, *heard[self.rank]) if heard else {}
+            kind, reply = (lost or self._receive())[0]
+        else:
+            heard |= self._receive() if heard else {}
+            kind = max((kind for kind, _ in heard.values()), default=_FINE)
+            if kind == _FINE:
+                try:
+                    reply = answer([message for _, message in heard.values()])
+                except Exception as error:
+                    cause, (kind, reply) = error, self._failure(error)
+            else:
+                texts = [to_text(message[0]) for k, message in heard.values() if k == kind]
+                reply = [from_text("\n".join(texts))]
+            alive = [peer for peer in self._peers if not heard or heard[peer][0] != _LOST]
+            if (lost := self._send(alive, kind, reply)) and kind != _LOST:
+                kind, reply = next(iter(lost.values()))
+
+        if kind == _LOST:
+            self._lost = to_text(reply[0])
+            raise RankLostError(self._lost) from cause
+        if kind == _FAILED:
+            raise RankError(to_text(reply[0])) from cause
+        return reply
+
+    def _failure(self, error: Exception) -> tuple[int, Message]:
+        told = f"On rank {self.rank}: {type(error).__name__}: {error}"
+        return _FAILED, [from_text(str(error) if isinstance(error, RankError) else told)]
+
+    def _send(
+        self, peers: list[int], kind: int, message: Message
+    ) -> dict[int, tuple[int, Message]]:
+        """Send one message to `peers`. Returns a notice for each one that is lost."""
+        body = pack(message)
+        data = bytearray((_HEAD.pack(kind, len(body)) + body).ljust(_FRAME_BYTES, b"\0"))
+        whole = torch.frombuffer(data, dtype=torch.uint8).to(self._device)
+        if len(data) == _FRAME_BYTES:
+            return self._transfer(dist.isend, dict.fromkeys(peers, whole))
+        lost = self._transfer(dist.isend, dict.fromkeys(peers, whole[:_FRAME_BYTES]))
+        rest = {peer: whole[_FRAME_BYTES:] for peer in peers if peer not in lost}
+        return lost | self._transfer(dist.isend, rest)
+
+    def _receive(self) -> dict[int, tuple[int, Message]]:
+        """Each peer's next message and its kind, or the notice that it is lost."""
+        frames = {peer: self._buffer(_FRAME_BYTES) for peer in self._peers}
+        lost = self._transfer(dist.irecv, frames)
+        data = {peer: frame.numpy(force=True) for peer, frame in frames.items() if peer not in lost}
+        heads = {peer: _HEAD.unpack_from(frame.data) for peer, frame in data.items()}
+        more = {peer: _HEAD.size + length - _FRAME_BYTES for peer, (_, length) in heads.items()}
+        rests = {peer: self._buffer(size) for peer, size in more.items() if size > 0}
+        lost |= self._transfer(dist.irecv, rests)
+        for peer, rest in rests.items():
+            data[peer] = np.concatenate([data[peer], rest.numpy(force=True)])
+        return {
+            peer: lost.get(peer)
+            or (heads[peer][0], unpack(data[peer][_HEAD.size :][: heads[peer][1]]))
+            for peer in self._peers
+        }
+
+    def _buffer(self, size: int) -> Tensor:
+        return torch.empty(size, dtype=torch.uint8, device=self._device)
+
+    def _transfer(
+        self, start: Callable[..., "dist.Work | None"], tensors: Mapping[int, Tensor]
+    ) -> dict[int, tuple[int, Message]]:
+        """Send or receive a tensor for each peer, all at once and within the timeout."""
+        works, lost, began = {}, {}, time.monotonic()
+        for peer, tensor in tensors.items():
+            self.messages, self.bytes = self.messages + 1, self.bytes + tensor.nbytes
+            try:
+                works[peer] = start(tensor, self._addresses[peer], self._group, _TAG)
+            except RuntimeError as error:
+                lost[peer] = self._notice(peer, error, began)
+        for peer, work in works.items():
+            assert work is not None
+            try:
+                if self._timeout is None:
+                    work.wait()
+                else:  # A wait of 0 would be one without a limit.
+                    left = max(began + self._timeout - time.monotonic(), 0.01)
+                    work.wait(datetime.timedelta(seconds=left))
+            except RuntimeError as error:
+                # Gloo closes every link when one times out, so only the first is to blame.
+                lost[peer] = next(iter(lost.values()), None) or self._notice(peer, error, began)
+        return lost
+
+    def _notice(self, peer: int, error: RuntimeError, began: float) -> tuple[int, Message]:
+        late = "timed out" in str(error).lower()
+        what = f"gave no answer in {time.monotonic() - began:.1f} s" if late else "went away"
+        who = "It, or a rank that it waited for and names in its own error," if self.rank else "It"
+        return _LOST, [
+            from_text(
+                f"Lost rank {peer}, which {what}. {who} is dead or stalled. Restart the job from "
+                "a checkpoint; if the rank was only slow, raise the `timeout`."
+            )
+        ]

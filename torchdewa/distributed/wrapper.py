@@ -1,0 +1,176 @@
+"""`Distributed`: a learner whose servers are spread over the ranks of a process group."""
+
+import datetime
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .._arguments import optional_positive
+from ..accountant import Accountant
+from ..learners import inputs
+from ..learners.base import Learner
+from ..learners.inputs import ArrayLike, CostFunction
+from .days import Days
+from .handshake import synchronize
+from .messages import Message
+from .star import RankError, Star
+
+
+class NetworkAccountant(Accountant):
+    """The paper's count, which is the same on every rank, and what really crossed the network.
+
+    The `sent_` totals are of this rank's links, in both directions, since the wrapper was built.
+    Rank 0 is at one end of every link, so it has the totals of the whole job.
+    """
+
+    _TOTALS = (*Accountant._TOTALS, "sent_reports", "sent_messages", "sent_bytes")
+
+    def __init__(self, paper: Accountant, days: Days, star: Star) -> None:
+        super().__init__(paper._totals, paper._n)
+        self._days, self._star = days, star
+
+    @property
+    def sent_reports(self) -> int:
+        """Reports that left their rank. In a record walk, a rank sends the records among its own."""
+        return self._days.reports
+
+    @property
+    def sent_messages(self) -> int:
+        """Tensors sent and received."""
+        return self._star.messages
+
+    @property
+    def sent_bytes(self) -> int:
+        """The size of those tensors, without the network's headers."""
+        return self._star.bytes
+
+
+class Distributed(torch.nn.Module):
+    """Wraps a learner, as `DistributedDataParallel` wraps a model. Build it on every rank.
+
+    The s servers are split over the ranks as `torch.tensor_split` splits them. Rank 0 also
+    coordinates, and its seed and state replace the others'. The picks are those that the learner
+    would make in one process.
+
+    The learner's members can be read here, on every rank; but `probs` and `estimates` only on
+    rank 0, or right after `sync()`. The `state_dict` is the learner's.
+
+    Args:
+        group: The process group. None is the default one.
+        timeout: The seconds to wait for another rank. None keeps the group's own limit.
+
+    Attributes:
+        learner: The wrapped learner.
+        servers: The range of the servers that this rank holds.
+    """
+
+    learner: Learner
+
+    def __init__(
+        self,
+        learner: Learner,
+        group: "dist.ProcessGroup | None" = None,
+        *,
+        timeout: float | datetime.timedelta | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(learner, Learner):
+            raise TypeError(f"`learner` must be a learner, but got {type(learner).__name__}.")
+        if isinstance(timeout, datetime.timedelta):
+            timeout = timeout.total_seconds()
+        timeout = optional_positive("timeout", timeout)
+        if not (dist.is_available() and dist.is_initialized()):
+            raise RuntimeError(
+                "There is no process group. Launch with `torchrun`, and call "
+                "`torch.distributed.init_process_group('gloo')` first."
+            )
+        if dist.get_rank(group) < 0:
+            raise ValueError("This process is not in `group`. Build the wrapper on its ranks only.")
+        self.__dict__["learner"] = learner  # Not a submodule, whose name would prefix every key.
+        self._star = star = Star(group, timeout)
+        size, longer = divmod(learner.s, star.size)
+        edges = [rank * size + min(rank, longer) for rank in range(star.size + 1)]
+        self._shards = list(itertools.starmap(range, itertools.pairwise(edges)))
+        self._days = Days(learner._engine, star, self._shards)
+        self.servers = self._days.servers
+        self.sync()
+
+    def step(self, costs: ArrayLike | CostFunction, *, present: ArrayLike | None = None) -> Tensor:
+        """Take this rank's part of a day, and return the expert that was played.
+
+        Args:
+            costs: `[n, len(servers)]`, or `[n]` for one server. Or a function
+                `costs(experts, server)`, which is called with this rank's `servers` only.
+            present: A bool mask of this rank's servers, or of all s.
+
+        Raises:
+            RankError: On every rank, if one has bad costs or its function raises.
+            RankLostError: If a rank is dead, or silent for longer than the timeout.
+        """
+        return self.learner._per_run(self._days.step(costs, present))
+
+    def run(self, costs: ArrayLike, *, present: ArrayLike | None = None) -> Tensor:
+        """`step` over `[T, n, len(servers)]`. All the days are checked before the first is played."""
+        days: list[tuple[Tensor, Tensor | None]] = []
+
+        def check() -> Message:
+            block = inputs.as_costs(costs, self.learner.n, len(self.servers), days=True)
+            mask = self._days.own_mask(present, len(block))
+            if self.learner.validate and block.numel():
+                inputs.check(block, mask, first_day=0, first_server=self.servers.start)
+            days.extend(zip(block, [None] * len(block) if mask is None else mask, strict=True))
+            return [np.array([len(block)], np.int64)]
+
+        self._star.exchange(check, _refuse_uneven)
+        picks = [self.step(day, present=mask) for day, mask in days]
+        return torch.stack(picks) if picks else self.learner.expert[None][:0]
+
+    def forward(
+        self, costs: ArrayLike | CostFunction, *, present: ArrayLike | None = None
+    ) -> Tensor:
+        """The same as `step`."""
+        return self.step(costs, present=present)
+
+    def sync(self) -> None:
+        """Give every rank the whole state, until the next step. Call it on every rank."""
+        synchronize(self.learner, self._star, self._shards)
+
+    def reset(self) -> None:
+        """Go back to before the first day. Call it on every rank."""
+        self.learner.reset()
+
+    @property
+    def accountant(self) -> NetworkAccountant:
+        """The learner's accountant, with `.sent_reports`, `.sent_messages` and `.sent_bytes`."""
+        return NetworkAccountant(self.learner.accountant, self._days, self._star)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name in self._modules or "learner" not in self.__dict__:
+            return super().__getattr__(name)
+        return getattr(self.learner, name)
+
+    def extra_repr(self) -> str:
+        return f"{self.learner!r}, servers={self.servers}"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Distributed":
+        self.learner._apply(fn, recurse)
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        self.learner._save_to_state_dict(destination, prefix, keep_vars)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        self.learner._load_from_state_dict(state_dict, prefix, *arguments)
+
+
+def _refuse_uneven(heard: list[Message]) -> Message:
+    days = [int(message[0][0]) for message in heard]
+    for rank, count in enumerate(days):
+        if count != days[0]:
+            raise RankError(f"`costs` has {count} days on rank {rank}, but {days[0]} on rank 0.")
+    return []
