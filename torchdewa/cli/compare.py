@@ -110,6 +110,6 @@ def _text(comparison: Comparison, title: str) -> str:
             common.table([header, *map(cells, comparison.rows)], "<><>>><<"),
             "",
             f"Best in hindsight: {printable(best)}, at a mean cost of {cost:.4g}.",
-            "Regret is the cost a day beyond that; its spread is one standard deviation over seeds.",
+            "Regret is the cost a day beyond that. Spread is one standard deviation over seeds.",
         ]
     )

@@ -58,10 +58,10 @@ class Days:
             raise missing_part(self._star.rank)
         mask = self.own_mask(present)
         self._hearing = engine.hear(costs, mask, servers)
-        absent = [] if mask is None else servers.start + np.flatnonzero(~mask.numpy(force=True))
+        absent = np.flatnonzero([] if mask is None else ~mask.numpy(force=True)) + servers.start
         reports = [messages.from_reports(part) for part in self._hearing.reports]
         self.reports += sum(map(messages.count, reports)) if self._star.rank else 0
-        return [self._stamp(), np.asarray(absent, np.uint32), *(a for r in reports for a in r)]
+        return [self._stamp(), absent.astype(np.uint32), *(a for r in reports for a in r)]
 
     def own_mask(self, present: Any, days: int | None = None) -> Tensor | None:
         """The mask of this rank's servers, from that or from the mask of all the servers."""

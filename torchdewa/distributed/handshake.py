@@ -22,7 +22,8 @@ def synchronize(learner: Learner, star: Star, shards: Sequence[range]) -> None:
         header = {"settings": settings, "when": [engine.seed, engine.day]}
         message = [from_text(json.dumps(header))]
         if engine.state.residuals is not None and engine.day and holds(engine, own):
-            message.append(engine.state.residuals[..., own.start : own.stop].numpy(force=True))
+            residuals = engine.state.residuals[..., own.start : own.stop]
+            message.append(residuals.numpy(force=True).ravel())
         return message
 
     def answer(messages: list[Message]) -> Message:
@@ -33,7 +34,8 @@ def synchronize(learner: Learner, star: Star, shards: Sequence[range]) -> None:
         if not engine.whole:
             saved["residuals"] = _join_residuals(learner, messages, headers)
         # Before the first day, the seed is all there is.
-        return [saved[name].numpy(force=True) for name in (saved if engine.day else ["seed"])]
+        names = saved if engine.day else ["seed"]
+        return [saved[name].numpy(force=True).ravel() for name in names]
 
     reply = star.exchange(speak, answer)
     if len(reply) == 1:

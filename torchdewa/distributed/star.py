@@ -31,7 +31,7 @@ class RankLostError(RuntimeError):
 
 
 class Star:
-    """The links between rank 0 and the others. `messages` and `bytes` count this rank's, both ways."""
+    """Links rank 0 to the others. `messages` and `bytes` count this rank's, in and out."""
 
     def __init__(self, group: "dist.ProcessGroup | None", timeout: float | None) -> None:
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)

@@ -36,7 +36,7 @@ class NetworkAccountant(Accountant):
 
     @property
     def sent_reports(self) -> int:
-        """Reports that left their rank. In a record walk, a rank sends the records among its own."""
+        """Reports that left their rank. In a walk, those are the records among its own servers."""
         return self._days.reports
 
     @property
@@ -115,7 +115,7 @@ class Distributed(torch.nn.Module):
         return self.learner._per_run(self._days.step(costs, present))
 
     def run(self, costs: ArrayLike, *, present: ArrayLike | None = None) -> Tensor:
-        """`step` over `[T, n, len(servers)]`. All the days are checked before the first is played."""
+        """`step` over `[T, n, len(servers)]`. Every day is checked before the first is played."""
         days: list[tuple[Tensor, Tensor | None]] = []
 
         def check() -> Message:

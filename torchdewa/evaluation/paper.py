@@ -94,7 +94,7 @@ class Experiments:
 
     def sweep(self) -> dict[tuple[str, int], Simulation]:
         """DEWA and its -P form at each b_e, on the dense Gaussian stream."""
-        results = {}
+        results: dict[tuple[str, int], Simulation] = {}
         for aggregation in LETTERS:
             learners = {
                 (name, b_e): learner
@@ -107,7 +107,8 @@ class Experiments:
 
     def tradeoff(self) -> dict[tuple[str, int], Simulation]:
         """Regret at the tuned rate against words, with no polls to hide the slope."""
-        results, days = {}, self.days(N)
+        results: dict[tuple[str, int], Simulation] = {}
+        days = self.days(N)
         for stream, aggregation in itertools.product(STREAMS, LETTERS):
             kind = DEWA_S if aggregation == "sum" else DEWA_M
             learners = {
@@ -129,7 +130,9 @@ class Experiments:
 
     def _dewa(self, aggregation: str, b_e: int) -> dict[str, Learner]:
         plain, copied = (DEWA_S, DEWA_S_P) if aggregation == "sum" else (DEWA_M, DEWA_M_P)
-        options = self._options(ETA) | ({"replacement": True} if aggregation == "max" else {})
+        options = self._options(ETA)
+        if aggregation == "max":
+            options["replacement"] = True
         name = f"DEWA-{LETTERS[aggregation]}"
         return {
             name: plain(N, S, b_e, **options),

@@ -153,7 +153,7 @@ def _chunks(
     """Checked costs, `[days, n, s]`, of a size that bounds the memory; and their masks."""
     n, s, seen = learner.n, learner.s, 0
     if isinstance(costs, NamedCosts):
-        costs, present = costs.costs, costs.present if present is None else present
+        present, costs = costs.present if present is None else present, costs.costs
     for piece in _pieces(learner, costs, days):
         block = inputs.as_tensor(piece)
         many = block.ndim == 3 or piece is costs

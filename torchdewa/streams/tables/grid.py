@@ -17,7 +17,7 @@ from .numbers import read_numbers
 
 class _Axis(NamedTuple):
     names: list[str]
-    index: np.ndarray  # Each row's place on the axis.
+    places: np.ndarray  # Each row's place on the axis.
 
 
 def to_grid(
@@ -48,8 +48,8 @@ def to_grid(
         _refuse_gaps(table, days, experts, servers)
     values = _values(table, decimal, signed)
     costs, present = np.zeros(shape), np.zeros(shape[::2], bool)
-    costs[days.index, experts.index + np.arange(len(values))[:, None], servers.index] = values
-    present[days.index, servers.index] = True
+    costs[days.places, experts.places + np.arange(len(values))[:, None], servers.places] = values
+    present[days.places, servers.places] = True
     if not present.all():
         absent = f"{(~present).sum():,} of {present.size:,}"
         notes.append(f"A server with no rows on a day is absent: {absent} server-days.")
@@ -112,17 +112,17 @@ def _named_axis(table: Table, column: int) -> _Axis:
 
 
 def _refuse_repeats(table: Table, days: _Axis, experts: _Axis, servers: _Axis) -> None:
-    cell = (days.index * len(experts.names) + experts.index) * len(servers.names) + servers.index
+    cell = (days.places * len(experts.names) + experts.places) * len(servers.names) + servers.places
     _, first, inverse = np.unique(cell, return_index=True, return_inverse=True)
     if len(first) == len(cell):
         return
     row = int((first[inverse] != np.arange(len(cell))).argmax())
-    keys, unnamed = [f"day {days.names[days.index[row]]}"], []
+    keys, unnamed = [f"day {days.names[days.places[row]]}"], []
     for role, axis in (("expert", experts), ("server", servers)):
         if getattr(table.columns, role) is None:
             unnamed.append(f", or name the `{role}` column (--{role}-column)")
         else:
-            keys.append(f"{role} {axis.names[axis.index[row]]!r}")
+            keys.append(f"{role} {axis.names[axis.places[row]]!r}")
     raise ValueError(
         f"row {table.rows[row]} is a duplicate of row {table.rows[first[inverse[row]]]}: "
         f"both are for {', '.join(keys)}. Remove one{''.join(unnamed)}."
@@ -130,15 +130,15 @@ def _refuse_repeats(table: Table, days: _Axis, experts: _Axis, servers: _Axis) -
 
 
 def _refuse_gaps(table: Table, days: _Axis, experts: _Axis, servers: _Axis) -> None:
-    visit = days.index * len(servers.names) + servers.index
+    visit = days.places * len(servers.names) + servers.places
     _, inverse, counts = np.unique(visit, return_inverse=True, return_counts=True)
     short = counts[inverse] < len(experts.names)
     if short.any():
         row = int(short.argmax())
-        lacking = np.setdiff1d(np.arange(len(experts.names)), experts.index[visit == visit[row]])
+        lacking = np.setdiff1d(np.arange(len(experts.names)), experts.places[visit == visit[row]])
         raise ValueError(
             f"the cost of expert {listed(repr(experts.names[i]) for i in lacking)} is missing on "
-            f"day {days.names[days.index[row]]}, server {servers.names[servers.index[row]]!r} "
+            f"day {days.names[days.places[row]]}, server {servers.names[servers.places[row]]!r} "
             f"(see row {table.rows[row]}). Add it, or remove all that server's rows of the day."
         )
 
