@@ -31,7 +31,7 @@ class Exact(Estimator):
         self, block: Block, copies: int, sent: np.ndarray
     ) -> tuple[np.ndarray, bool]:
         out, costs = self._zeros(block, copies), block.costs
-        spread(norm_all, len(costs) * self.n, costs.size, costs, block.talk, self.p, out)
+        spread(norm_all, (costs, block.talk, self.p, out), len(costs) * self.n, costs.size)
         sent[..., VALUE] += block.talk * (self.n * self.s)
         return out, True
 

@@ -103,5 +103,5 @@ class RecordWalk(Estimator):
         out = self._zeros(block, copies)
         cells = out.size // self.n * (self.b_e + 8) * self.s * 4
         sample = (self.b_e, self.replacement, self.p, self.lanes)
-        spread(walk_sample, len(out), cells, *block, *sample, gain, out, sent[..., PAIR])
+        spread(walk_sample, (*block, *sample, gain, out, sent[..., PAIR]), len(out), cells)
         return out

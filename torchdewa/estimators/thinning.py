@@ -74,7 +74,7 @@ class Thinning(Estimator):
         else:  # A scattered read takes about as long as 16 in a row.
             kernel, size, tiles, cells = rounding.round_sample, self.b_e, 1, cells * 16
         arguments = (*block, 1 / self.scale, self.gain, size, out, sent, INDEX, PAIR)
-        valid = spread(kernel, days * tiles, cells, *arguments)
+        valid = spread(kernel, arguments, days * tiles, cells)
         if self.power > 1:
             out = out.reshape(days, -1, copies, self.power, self.n).prod(3)
         return out, valid

@@ -103,7 +103,9 @@ class Learner(torch.nn.Module):
         if seed is None:
             seed = int(torch.randint(2**63 - 1, (), device="cpu"))
         seed = integer("seed", seed, -(2**63), 2**64 - 1) % 2**64
-        self._engine = Engine(protocol, seed, device, dtype, validate, kernels)
+        self._engine = Engine(
+            protocol, seed, device, dtype, validate, kernels, (runs,) if runs else ()
+        )
 
     def step(self, costs: ArrayLike | CostFunction, *, present: ArrayLike | None = None) -> Tensor:
         """Take a day's costs, and return the expert that was played: `expert` before the call.
@@ -115,8 +117,7 @@ class Learner(torch.nn.Module):
 
         If anything is raised, the learner is as it was.
         """
-        picks = self._engine.step(costs, present)
-        return picks if self._replicated else picks.squeeze_()
+        return self._engine.step(costs, present)
 
     def run(self, costs: ArrayLike, *, present: ArrayLike | None = None) -> Tensor:
         """`step` over `[T, n, s]`, but faster. Returns `[T]` picks. `present` may be `[T, s]`."""

@@ -39,9 +39,10 @@ class Engine:
         dtype: torch.dtype | None,
         validate: bool,
         kernels: bool,
+        pick_shape: tuple[int, ...],
     ) -> None:
         self.protocol, self.n, self.s = protocol, protocol.estimator.n, protocol.estimator.s
-        self.device, self.validate = device, validate
+        self.device, self.validate, self.pick_shape = device, validate, pick_shape
         self._dtype, self._kernels = dtype, kernels
         self._compile_options: dict[str, Any] | None = None
         self._day_shape = torch.Size((self.n, self.s))
@@ -109,19 +110,23 @@ class Engine:
         return self.__dict__ | fresh | {"_drawn": {}}
 
     def step(self, costs: Any, present: Any) -> Tensor:
-        """Play one day. Returns the picks, `[replicas]`."""
+        """Play one day. Returns the picks, in `pick_shape`."""
         if not self.whole:
             self.require_whole()
         if self.fuses and present is None and not (self.validate and self.day >= self.watch.wake):
             plain = type(costs) is Tensor and costs.shape == self._day_shape
             if plain and inputs.fits_kernels(costs):
-                return torch.from_numpy(self._fuse(costs.numpy(force=True)[None], None)[0][0])
+                played = self._fuse(costs.numpy(force=True)[None], None)[0]
+                return torch.from_numpy(played.reshape(self.pick_shape))
+        return self._step(costs, present).view(self.pick_shape)
+
+    def _step(self, costs: Any, present: Any) -> Tensor:
         mask = inputs.as_present(present, self.s, self.device)
         if callable(costs):
             return self.conclude(self.hear(costs, mask, range(self.s)))
         block = inputs.as_costs(costs, self.n, self.s, days=False)[None]
         if self._choose_lane(block, mask, None):
-            return torch.from_numpy(self._fuse(widen(block).contiguous().numpy(), None)[0][0])
+            return torch.from_numpy(self._fuse(widen(block).contiguous().numpy(), None)[0])
         if self._compile_options is not None:
             return self._play_compiled(block, mask)[0]
         return self._play(block, mask, self.luck(range(self.s)))[0][0]
@@ -153,7 +158,7 @@ class Engine:
                         else self._draw(len(block), range(self.s))
                     )
                     played, sent = self._play(block, None if mask is None else mask[days], luck)
-                picks[days] = played
+                picks[days] = played.flatten(1)
                 if traffic is not None:
                     traffic[days] = sent.sum(-1)
         except BaseException:

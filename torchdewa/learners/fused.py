@@ -1,6 +1,7 @@
 """The CPU's fast lane: `Protocol.play` through the fused kernels, in place on the state."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,12 +27,10 @@ def _arguments(weights: Weights, streams: Tensor) -> list[np.ndarray]:
     return [*(part.numpy() for part in weights[:5]), np.ascontiguousarray(streams.numpy())]
 
 
-def _hedge(
-    arguments: Sequence[np.ndarray], rule: Hedge, losses: np.ndarray, day: int
-) -> np.ndarray:
+def _hedge(arguments: Sequence[Any], rule: Hedge, losses: np.ndarray, day: int) -> np.ndarray:
     played = np.empty(losses.shape[:3], np.int64)
-    rates, lanes = (rule.eta or 0.0, rule.decay), losses.shape[1] * losses.shape[2]
-    spread(hedge, lanes, losses.size * _CELLS_PER_WEIGHT, *arguments, day, *rates, losses, played)
+    arguments = *arguments, day, rule.eta or 0.0, rule.decay, losses, played
+    spread(hedge, arguments, played.size // len(played), losses.size * _CELLS_PER_WEIGHT)
     return played
 
 
@@ -48,22 +47,27 @@ class FusedLane:
 
     def __init__(self, protocol: Protocol, state: State) -> None:
         self.protocol, self.state = protocol, state
-        self._streams, self._tally = state.streams.numpy(), state.tally.numpy()
+        self._streams, self._tally = state.streams.numpy(), state.tally.numpy()[None]
         self._weights = _arguments(state.weights, state.streams[random.PICK])
         self._meta = _arguments(state.meta, state.streams[random.META]) if state.meta else []
         self._always = np.ones((1, protocol.replicas), np.bool_)
+        self._polls = np.zeros((1, protocol.replicas, len(KINDS)), np.int64)
+        self._polls[..., POLL] = 0 if protocol.estimator.server_initiated else protocol.estimator.s
 
     def play(
         self, costs: np.ndarray, day: int, validate: bool
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The picks, `[days, replicas]`, and each day's tally; or None, unchanged, on bad costs."""
+        """The picks, `[days, replicas, 1]`, and each day's tally. Bad costs give None, unplayed."""
         protocol, estimator = self.protocol, self.protocol.estimator
         if validate and not estimator.fused_checks and not all_valid(costs):
             return None
-        block = Block(costs, self._streams, day, self._talk(day, len(costs)))
-        sent = np.zeros((len(costs), protocol.replicas, len(KINDS)), np.int64)
-        if not estimator.server_initiated:
-            sent[..., POLL] = estimator.s if protocol.every == 1 else block.talk * estimator.s
+        if protocol.every == len(costs) == 1:
+            talk, sent = self._always, self._polls.copy()
+        else:
+            talk = np.empty((len(costs), protocol.replicas), np.bool_)
+            fill_talk(self._streams[random.TALK, :, 0], day, protocol.every, talk)
+            sent = talk[..., None] * self._polls
+        block = Block(costs, self._streams, day, talk)
 
         if isinstance(estimator, Bandit):
             played = self._bandit(block, sent)
@@ -81,16 +85,8 @@ class FusedLane:
             played = played.take(
                 copy + np.arange(0, played.size, protocol.copies).reshape(copy.shape)
             )
-        self._tally += sent[0] if len(sent) == 1 else sent.sum(0)
-        return played[..., 0], sent
-
-    def _talk(self, day: int, days: int) -> np.ndarray:
-        every = self.protocol.every
-        if every == days == 1:
-            return self._always
-        talk = np.empty((days, self.protocol.replicas), np.bool_)
-        fill_talk(self._streams[random.TALK, :, 0], day, every, talk)
-        return talk
+        self._tally += sent if len(sent) == 1 else sent.sum(0)
+        return played, sent
 
     def _bandit(self, block: Block, sent: np.ndarray) -> np.ndarray:
         estimator, rule = self.protocol.estimator, self.protocol.rule
@@ -98,6 +94,6 @@ class FusedLane:
         cells = played.size * estimator.n * _CELLS_PER_WEIGHT
         learning = (*self._weights, block.day, rule.eta or 0.0, rule.decay)
         hearing = (block.costs, block.talk, estimator.p, float(self.protocol.every))
-        spread(hedge_bandit, played.shape[1], cells, *learning, *hearing, played)
+        spread(hedge_bandit, (*learning, *hearing, played), played.shape[1], cells)
         sent[..., VALUE] = sent[..., POLL]
         return played

@@ -30,4 +30,4 @@ def _check(costs: ndarray, start: int, stop: int) -> bool:
 
 def all_valid(costs: ndarray) -> bool:
     """Whether every cost is finite and >= 0."""
-    return spread(_check, costs.size, costs.size, costs)
+    return spread(_check, (costs,), costs.size, costs.size)

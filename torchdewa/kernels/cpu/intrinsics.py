@@ -7,6 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+LINE = 64  # The bytes that one `prefetch` brings.
+
 
 @intrinsic
 def wide_vectors(typing: Any) -> Any:
@@ -50,12 +52,61 @@ def smaller(typing: Any, x: Any, y: Any) -> Any:
 
 
 @intrinsic
+def mix_32(typing: Any, x: Any, shift: Any, factor: Any, term: Any) -> Any:
+    """`(x ^ x >> shift) * factor + term` in 32 bits. Numba's own arithmetic would take 64."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        x, shift, factor, term = arguments
+        return builder.add(builder.mul(builder.xor(x, builder.lshr(x, shift)), factor), term)
+
+    return types.uint32(*[types.uint32] * 4), emit
+
+
+def _address(context: Any, builder: Any, kind: Any, vector: Any, index: Any) -> Any:
+    array = context.make_array(kind)(context, builder, vector)
+    return cgutils.get_item_pointer(context, builder, kind, array, [index])
+
+
+@intrinsic
+def sign_bits(typing: Any, numbers: Any, start: Any) -> Any:
+    """A uint64 whose bit i says whether `numbers[start + i]`, an int32, is negative."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.IntType(32), 64)
+        address = _address(context, builder, numbers, *arguments)
+        lanes = builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
+        return builder.bitcast(builder.icmp_signed("<", lanes, vector(None)), ir.IntType(64))
+
+    return types.uint64(numbers, types.intp), emit
+
+
+@intrinsic
+def count_bits(typing: Any, x: Any) -> Any:
+    """How many bits of a uint64 are set."""
+    return types.int64(types.uint64), lambda context, builder, _, given: builder.ctpop(given[0])
+
+
+@intrinsic
+def prefetch(typing: Any, cells: Any, index: Any) -> Any:
+    """Start to fetch `cells[index]` from memory, without waiting. Any index is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, cells, *arguments), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(fetch, [address, word(0), word(3), word(1)])  # To read, to keep, and data.
+        return context.get_dummy_value()
+
+    return types.none(cells, types.intp), emit
+
+
+@intrinsic
 def atomic_add(typing: Any, counters: Any, index: Any, amount: Any) -> Any:
     """`counters[index] += amount` on an int64 vector that other threads add to as well."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(counters)(context, builder, arguments[0])
-        address = cgutils.get_item_pointer(context, builder, counters, array, [arguments[1]])
+        address = _address(context, builder, counters, *arguments[:2])
         return builder.atomic_rmw("add", address, arguments[2], "monotonic")
 
     return types.int64(counters, types.intp, types.int64), emit

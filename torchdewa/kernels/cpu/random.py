@@ -6,6 +6,7 @@ import numpy as np
 from numpy import ndarray, uint32, uint64
 
 from ..random import COIN_SIDES, GOLDEN, GOLDEN_32, MIX_32, MIX_64
+from .intrinsics import mix_32
 from .jit import helper, kernel
 
 _GOLDEN, _MIX_A, _MIX_B = (uint64(constant) for constant in (GOLDEN, *MIX_64))
@@ -43,10 +44,9 @@ def weyl(key: uint64, cell: int) -> uint32:
 
 @helper
 def coin(key: uint64, x: uint32) -> np.int32:
-    # Numba widens each result to 64 bits. The casts keep the vector lanes narrow.
-    x = uint32(uint32(x ^ (x >> uint32(16))) * uint32(MIX_32[0]) + uint32(key >> uint64(32)))
-    x = uint32(uint32(x ^ (x >> uint32(13))) * uint32(MIX_32[1]))
-    return np.int32((x ^ (x >> uint32(16))) & uint32(COIN_SIDES - 1))
+    x = mix_32(x, 16, MIX_32[0], key >> uint64(32))
+    x = mix_32(x, 13, MIX_32[1], 0)
+    return np.int32(mix_32(x, 16, 1, 0) & uint32(COIN_SIDES - 1))
 
 
 @helper

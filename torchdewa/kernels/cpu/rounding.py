@@ -10,12 +10,14 @@ from numpy import ndarray, uint32, uint64
 
 from ..random import COIN, COIN_SIDES, GOLDEN_32, SAMPLE
 from .check import is_valid
-from .intrinsics import atomic_add, to_bits, wide_vectors
+from .intrinsics import LINE, atomic_add, count_bits, prefetch, sign_bits, to_bits, wide_vectors
 from .jit import helper, kernel, reduction
 from .random import below, bits, coin, fill_offsets, spare_bits, weyl, wrap
 
 # Cells in a tile: few enough that all the copies find it in the cache.
 _TILE = 1 << 13
+# Cells hashed between two batches of prefetches.
+_BURST = 128
 
 
 def tiles(n: int, s: int) -> tuple[int, int]:
@@ -25,62 +27,77 @@ def tiles(n: int, s: int) -> tuple[int, int]:
 
 
 @helper
-def _round(units: np.floating, key: uint64, state: uint32) -> np.floating:
-    whole = np.floor(units)
-    odds = np.int32((units - whole) * np.float32(COIN_SIDES))
-    return whole + np.float32(coin(key, state) < odds)
+def _odds(units: np.floating) -> np.int32:
+    """On how many of a coin's sides `units` is rounded up."""
+    return np.int32((units - np.floor(units)) * np.float32(COIN_SIDES))
 
 
 @helper
-def _toss(cells: ndarray, rate: float, key: uint64, state: uint32, hits: ndarray) -> bool:
-    """Round cells to 0 or 1. Returns false, and `hits` is void, if one is outside [0, 1]."""
+def _fill_odds(cells: ndarray, rate: float, odds: ndarray) -> bool:
+    """Returns whether `rate` times each cell is in [0, 1), and so valid and 0 or 1 once rounded."""
     real = cells.dtype.type
     top = to_bits(real(0))
     for i in range(len(cells)):
         units = cells[i] * real(rate)
-        top = max(top, to_bits(units))
-        hits[i] = coin(key, state) < np.int32(units * real(COIN_SIDES))
-        state = uint32(state + uint32(GOLDEN_32))
-    return top <= to_bits(real(1))
+        top, odds[i] = max(top, to_bits(units)), _odds(units)
+    return top < to_bits(real(1))
 
 
 @helper
-def _count_rows(hits: ndarray, s: int, gain: float, out: ndarray) -> int:
-    """Add up rows of s bytes, each 0 or 1, eight at a time: rows are too short to vectorize."""
-    words, each_byte = hits.view(uint64), uint64(0x0101010101010101)
-    word, whole, before = uint64(0), uint64(0), uint64(0)
-    for row in range(len(out)):
-        end = uint64((row + 1) * s)
-        while word < end >> uint64(3):
-            whole += (words[word] * each_byte) >> uint64(56)
-            word += uint64(1)
-        part = words[word] & ((uint64(1) << ((end & uint64(7)) << uint64(3))) - uint64(1))
-        so_far = whole + ((part * each_byte) >> uint64(56))
-        out[row] = np.int64(so_far - before) * gain
-        before = so_far
-    return int(np.int64(before))
+def _pack(signs: ndarray, size: int, masks: ndarray) -> None:
+    """A bit for each of the first `size` of `signs`, which is set if that is negative."""
+    for word in range(size // 64 + 1):
+        masks[word] = sign_bits(signs, word * 64)
+    masks[size // 64] &= (uint64(1) << uint64(size % 64)) - uint64(1)
 
 
 @helper
-def _round_tile(
-    cells: ndarray, rate: float, key: uint64, state: uint32, counts: ndarray
-) -> tuple[np.int32, np.int32]:
-    """Round cells of any size. Returns how many came to at least 1, and to more than 1."""
-    some = many = np.int32(0)
+def _toss(
+    odds: ndarray, cells: ndarray, key: uint64, state: uint32, signs: ndarray, up: ndarray
+) -> None:
+    """The mask of the cells that are rounded up. Meanwhile, the next tile comes from memory."""
+    size = len(cells)
+    for start in range(0, size, _BURST):
+        for i in range(0, _BURST, LINE // cells.itemsize):
+            prefetch(cells, size + start + i)
+        for i in range(_BURST):
+            signs[uint64(start + i)] = coin(key, state) - odds[uint64(start + i)]
+            state = uint32(state + uint32(GOLDEN_32))
+    _pack(signs, size, up)
+
+
+@helper
+def _mark(cells: ndarray, rate: float, least: int, signs: ndarray, masks: ndarray) -> None:
+    """The mask of the cells that come to `least` or more even when rounded down."""
+    real = cells.dtype.type
     for i in range(len(cells)):
-        counts[i] = _round(cells[i] * cells.dtype.type(rate), key, state)
-        some, many = np.int32(some + (counts[i] > 0)), np.int32(many + (counts[i] > 1))
-        state = uint32(state + uint32(GOLDEN_32))
-    return some, many
+        signs[i] = -1 if cells[i] * real(rate) >= real(least) else 0
+    _pack(signs, len(cells), masks)
 
 
 @reduction
-def _sum_rows(counts: ndarray, s: int, gain: float, out: ndarray) -> None:
-    for row in range(len(out)):
+def _sum_floors(cells: ndarray, rate: float, s: int, floors: ndarray) -> None:
+    for row in range(len(cells) // s):
         total = 0.0
         for j in range(s):
-            total += counts[uint64(row * s + j)]
-        out[row] = total * gain
+            total += np.floor(cells[uint64(row * s + j)] * cells.dtype.type(rate))
+        floors[row] = total
+
+
+@helper
+def _count_rows(
+    up: ndarray, s: int, floors: ndarray, gain: float, earlier: ndarray, out: ndarray
+) -> int:
+    """Add up rows of s bits, which are too short to vectorize. Returns the count of them all."""
+    total = before = 0
+    for word in range(len(out) * s // 64 + 1):
+        earlier[word] = total
+        total += count_bits(up[word])
+    for row in range(len(out)):
+        word, bit = uint64((row + 1) * s) >> uint64(6), uint64((row + 1) * s) & uint64(63)
+        so_far = earlier[word] + count_bits(up[word] & ((uint64(1) << bit) - uint64(1)))
+        out[row], before = (floors[row] + (so_far - before)) * gain, so_far
+    return total
 
 
 @kernel
@@ -103,27 +120,33 @@ def round_all(
     wide_vectors()
     _, n, s = costs.shape
     flat, per_day = costs.reshape(-1), (n + rows - 1) // rows
-    hits, counts = np.empty((rows * s // 8 + 1) * 8, np.uint8), np.empty(rows * s, costs.dtype)
-    valid, small = True, True
+    words = rows * s // 64 + 1
+    odds, signs = np.zeros(rows * s + _BURST, np.int32), np.zeros(rows * s + _BURST, np.int32)
+    up, one, two = np.empty(words, uint64), np.empty(words, uint64), np.empty(words, uint64)
+    earlier, floors, valid = np.empty(words, np.int64), np.empty(rows), True
     for tile in range(start, stop):
         t, first = tile // per_day, tile % per_day * rows
         last = min(first + rows, n)
         cells = flat[(t * n + first) * s : (t * n + last) * s]
-        checked = False
+        small = _fill_odds(cells, rate, odds)
+        if small:
+            floors[:] = 0
+        else:
+            valid &= is_valid(cells)
+            _sum_floors(cells, rate, s, floors)
+            _mark(cells, rate, 1, signs, one)
+            _mark(cells, rate, 2, signs, two)
         for replica in range(out.shape[1]):
+            some = many = 0
             for copy in range(out.shape[2] if talk[t, replica] else 0):
                 key = bits(streams[COIN, replica, copy], day + t)
-                state, sums = weyl(key, first * s), out[t, replica, copy, first:last]
-                if small and _toss(cells, rate, key, state, hits):
-                    some, many = _count_rows(hits, s, gain, sums), 0
-                    checked = True
-                else:
-                    some, many = _round_tile(cells, rate, key, state, counts)
-                    _sum_rows(counts, s, gain, sums)
-                    small = many == 0
-                    atomic_add(sent[t, replica], more, many)
-                atomic_add(sent[t, replica], ones, some - many)
-        valid &= checked or is_valid(cells)
+                _toss(odds, cells, key, weyl(key, first * s), signs, up)
+                some += _count_rows(up, s, floors, gain, earlier, out[t, replica, copy, first:last])
+                for word in range(0 if small else len(cells) // 64 + 1):
+                    some += count_bits(one[word] & ~up[word])
+                    many += count_bits(two[word] | (one[word] & up[word]))
+            atomic_add(sent[t, replica], ones, some - many)
+            atomic_add(sent[t, replica], more, many)
     return valid
 
 
@@ -160,13 +183,16 @@ def round_sample(
                 key = bits(streams[COIN, replica, copy], day + t)
                 sums, some, many = out[t, replica, copy], 0, 0
                 # Three loops, so that the reads overlap and the hashing vectorizes.
-                for offset in offsets:
+                for k in range(b_e):
+                    offset, later = offsets[k], offsets[min(k + 1, b_e - 1)]
                     for j in range(s):
+                        prefetch(today, wrap(firsts[j] + later, n) * s + j)
                         experts[j] = wrap(firsts[j] + offset, n)
                         counts[j] = today[uint64(experts[j] * s + j)]
                     for j in range(s):
                         units = counts[j] * costs.dtype.type(rate)
-                        counts[j] = _round(units, key, weyl(key, experts[j] * s + j))
+                        up = coin(key, weyl(key, experts[j] * s + j)) < _odds(units)
+                        counts[j] = np.floor(units) + np.float32(up)
                         some, many = some + (counts[j] > 0), many + (counts[j] > 1)
                     for j in range(s):
                         sums[uint64(experts[j])] += counts[j]

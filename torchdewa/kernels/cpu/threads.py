@@ -6,6 +6,7 @@ in a forked child such as a DataLoader worker.
 
 import functools
 import os
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -23,7 +24,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchdewa")
 
 
-def spread(kernel: Function, items: int, cells: int, *arguments: Any) -> Any:
+def spread(kernel: Function, arguments: Sequence[Any], items: int, cells: int) -> Any:
     """Call `kernel(*arguments, start, stop)` over `range(items)`, on torch's number of threads.
 
     `cells` is the size of the whole job. Returns whether every call returned true.

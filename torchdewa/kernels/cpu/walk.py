@@ -6,9 +6,8 @@ import numpy as np
 from numpy import ndarray, uint64
 
 from ..random import FACTOR, SAMPLE, TIMER
-from .intrinsics import from_bits, to_bits
+from .intrinsics import LINE, prefetch
 from .jit import helper, kernel
-from .norm import is_repeat
 from .random import below, bits, fill_offsets, spare_bits, uniform, wrap
 
 
@@ -53,16 +52,36 @@ def _fill_order(key: uint64, order: ndarray, scratch: ndarray) -> None:
 
 
 @helper
-def _walk(row: ndarray, order: ndarray, factors: ndarray, falling: bool) -> tuple[float, int]:
-    """The last record of `row[order] * factors`, and the number of records."""
-    # Integers compare faster than floats, and flipping their bits turns a fall into a rise.
-    flip = ~uint64(0) if falling else uint64(0)
-    best, records = uint64(0), 0
-    for j in range(len(order)):
-        value = to_bits(abs(row[order[j]] * factors[j])) ^ flip
-        records += value > best
-        best = max(best, value)
-    return from_bits(best ^ flip), records
+def _meet(walker: tuple[float, int], value: float) -> tuple[float, int]:
+    """A walker is the last record and the number of records."""
+    best, records = walker
+    return value if value > best else best, records + (value > best)
+
+
+@helper
+def _walk(costs: ndarray, rows: ndarray, order: ndarray, factors: ndarray, found: ndarray) -> int:
+    """Walk `costs[rows][:, order] * factors`. Returns the records; `found` gets each row's last.
+
+    Negative factors turn a fall into a rise. Each comparison of a walk waits for the one before,
+    so four rows walk abreast.
+    """
+    s, last, total = len(order), len(rows) - 1, 0
+    flat = costs.reshape(-1)
+    for k in range(0, len(rows), 4):
+        four = rows[k], rows[min(k + 1, last)], rows[min(k + 2, last)], rows[min(k + 3, last)]
+        for later in range(k + 4, min(k + 8, len(rows))):
+            for j in range(0, s, LINE // costs.itemsize):
+                prefetch(flat, rows[later] * s + j)
+        a = b = c = d = (-np.inf if factors[0] < 0 else 0.0), 0
+        for j in range(s):
+            a = _meet(a, flat[uint64(four[0] * s) + order[j]] * factors[j])
+            b = _meet(b, flat[uint64(four[1] * s) + order[j]] * factors[j])
+            c = _meet(c, flat[uint64(four[2] * s) + order[j]] * factors[j])
+            d = _meet(d, flat[uint64(four[3] * s) + order[j]] * factors[j])
+        for place in range(min(4, len(rows) - k)):
+            best, records = (a, b, c, d)[place]
+            found[four[place]], total = abs(best), total + records
+    return total
 
 
 @kernel
@@ -87,8 +106,9 @@ def walk_sample(
     draw has its own, in which a server's costs are multiplied by `Exponential(1) ** (-1 / p)`.
     """
     _, n, s = costs.shape
-    experts, order, factors = np.empty(b_e, np.int64), np.empty(s, uint64), np.ones(s)
-    scratch, found, found_in, walk = np.empty((2, s), uint64), np.empty(n), np.zeros(n, np.int64), 0
+    experts, fresh = np.empty(b_e, np.int64), np.empty(b_e + 1, np.int64)
+    order, factors, scratch = np.empty(s, uint64), np.full(s, np.sign(p)), np.empty((2, s), uint64)
+    found, found_in, walk = np.empty(n), np.zeros(n, np.int64), 0
     for t in range(start, stop):
         for replica in range(out.shape[1]):
             reports = 0
@@ -100,14 +120,15 @@ def walk_sample(
                     key = bits(streams[FACTOR, replica, lane], day + t)
                     for j in range(s):
                         exponential = -math.log1p(-uniform(bits(key, np.int64(order[j]))))
-                        factors[j] = math.exp(math.log(exponential) * (-1 / p))
+                        factors[j] = exponential ** (-1 / p)
                 key = bits(streams[SAMPLE, replica, lane - lane % draws], day + t)
                 _fill_sample(key, n, replacement, experts)
+                count = 0
                 for i in experts:
-                    if found_in[i] != walk:
-                        found[i], records = _walk(costs[t, i], order, factors, p < 0)
-                        found_in[i] = walk
-                        reports += records
+                    fresh[count] = i
+                    count, found_in[i] = count + (found_in[i] != walk), walk
+                reports += _walk(costs[t], fresh[:count], order, factors, found)
+                for i in experts:
                     out[t, replica, lane, i] = found[i] * gain
             sent[t, replica] += reports
 
@@ -127,8 +148,9 @@ def walk_picks(
 ) -> None:
     """Add `picks`, `[days, replicas, copies]`, to the copies' shared walk. No row counts twice."""
     _, n, s = costs.shape
-    experts, order, factors = np.empty(b_e, np.int64), np.empty(s, uint64), np.ones(s)
+    experts, order, factors = np.empty(b_e, np.int64), np.empty(s, uint64), np.full(s, np.sign(p))
     scratch, asked_in, walk = np.empty((2, s), uint64), np.zeros(n, np.int64), 0
+    found = np.empty(n)
     for t in range(len(picks)):
         for replica in range(picks.shape[1]):
             if not talk[t, replica]:
@@ -140,7 +162,9 @@ def walk_picks(
                 for i in experts:
                     asked_in[i] = walk
             for copy in range(picks.shape[2]):
-                i = picks[t, replica, copy]
-                out[t, replica, copy], records = _walk(costs[t, i], order, factors, p < 0)
-                if asked_in[i] != walk and not is_repeat(picks[t, replica], copy):
+                pick = picks[t, replica, copy : copy + 1]
+                records = _walk(costs[t], pick, order, factors, found)
+                out[t, replica, copy] = found[pick[0]]
+                if asked_in[pick[0]] != walk:
                     sent[t, replica] += records
+                asked_in[pick[0]] = walk
