@@ -9,7 +9,7 @@ one independent estimate (a copy has `estimator.lanes` of them), and a *slot* ho
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +18,9 @@ from torch import Tensor
 from .._arguments import integer
 from ..aggregation import neutral
 from ..kernels import random
+from ..kernels.cpu.jit import Function
+
+Array = TypeVar("Array", Tensor, np.ndarray)
 
 
 class Plan(NamedTuple):
@@ -43,13 +46,12 @@ class Reports(NamedTuple):
     sent: Tensor
 
 
-class Block(NamedTuple):
-    """Days of costs as the fused kernels take them: see `kernels.cpu`."""
+class Frame(NamedTuple):
+    """What the fused kernels share over a block of days: see `kernels.cpu`."""
 
-    costs: np.ndarray
     streams: np.ndarray
-    day: int
     talk: np.ndarray
+    sent: np.ndarray  # The tally: [days, replicas, kinds]
 
 
 class Estimator:
@@ -58,7 +60,7 @@ class Estimator:
     power = 1
     lanes = 1
     server_initiated = False
-    fused = False  # Whether `estimate_fused` exists.
+    fused = False  # Whether `fuse` exists.
     fused_checks = False  # Whether it also checks all the costs, in the same pass.
 
     def __init__(self, n: int, s: int, b_e: int, p: float) -> None:
@@ -91,12 +93,14 @@ class Estimator:
         """The mask of the servers that get a poll, given those that take part in the day."""
         return active
 
-    def estimate_fused(
-        self, block: Block, copies: int, sent: np.ndarray
-    ) -> tuple[np.ndarray, bool]:
-        """All three stages in a kernel, which adds to the tally `sent`.
+    def merge(self, lanes: Array) -> Array:
+        """Each copy's estimates from those of its lanes, `[days, replicas, copies * lanes, n]`."""
+        return lanes.reshape(*lanes.shape[:2], -1, self.lanes, self.n).prod(3)
 
-        Returns the estimates, and the verdict on the costs if `fused_checks`.
+    def fuse(self, frame: Frame, out: np.ndarray) -> Function:
+        """The three stages as one kernel of `(costs, day)`, which fills `out` for `merge`.
+
+        It adds to the frame's tally, and if `fused_checks`, returns whether the costs are valid.
         """
         raise NotImplementedError
 
@@ -134,9 +138,6 @@ class Estimator:
             return values
         placed = values.new_zeros(*values.shape[:3], self.n)
         return placed.scatter_(-1, experts[..., 0].expand_as(values), values)
-
-    def _zeros(self, block: Block, copies: int) -> np.ndarray:
-        return np.zeros((*block.talk.shape, copies * self.lanes, self.n))
 
 
 def read(costs: Tensor, experts: Tensor | None) -> Tensor:

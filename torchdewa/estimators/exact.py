@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ..accountant import VALUE, tally
 from ..aggregation import Aggregation, aggregate, exponent, name_of
+from ..kernels.cpu.jit import Function
 from ..kernels.cpu.norm import norm_all
-from ..kernels.cpu.threads import spread
-from .base import Block, Estimator, Plan, Reports, count
+from ..kernels.cpu.threads import bind
+from .base import Estimator, Frame, Plan, Reports, count
 
 
 class Exact(Estimator):
@@ -27,13 +28,9 @@ class Exact(Estimator):
     def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         return aggregate(reports.values, self.p, dtype), tally(VALUE, count(reports.sent))
 
-    def estimate_fused(
-        self, block: Block, copies: int, sent: np.ndarray
-    ) -> tuple[np.ndarray, bool]:
-        out, costs = self._zeros(block, copies), block.costs
-        spread(norm_all, (costs, block.talk, self.p, out), len(costs) * self.n, costs.size)
-        sent[..., VALUE] += block.talk * (self.n * self.s)
-        return out, True
+    def fuse(self, frame: Frame, out: np.ndarray) -> Function:
+        rows = len(out) * self.n
+        return bind(norm_all, rows, rows * self.s, frame.talk, self.p, out)
 
 
 class Bandit(Exact):

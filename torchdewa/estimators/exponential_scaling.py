@@ -3,14 +3,13 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._arguments import integer, real
 from ..accountant import PAIR, tally
 from ..kernels import random
-from .base import Block, Plan, Reports
+from .base import Array, Plan, Reports
 from .record_walk import RecordWalk
 
 
@@ -58,16 +57,9 @@ class ExponentialScaling(RecordWalk):
         return super().report(costs * plan.factors, plan)
 
     def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        maxima = self._place(reports.values.amax(-1).to(dtype), plan.experts)
-        if self.lanes > 1:
-            maxima = (maxima ** (1 / self.lanes)).unflatten(2, (-1, self.lanes)).prod(3)
+        estimates = self._place(reports.values.amax(-1).to(dtype), plan.experts) * self.gain
         heard = self._place(reports.sent.sum(-1), plan.experts)
-        return maxima * self.gain, tally(PAIR, heard.sum((2, 3)))
+        return self.merge(estimates), tally(PAIR, heard.sum((2, 3)))
 
-    def estimate_fused(
-        self, block: Block, copies: int, sent: np.ndarray
-    ) -> tuple[np.ndarray, bool]:
-        if self.lanes == 1:
-            return super().estimate_fused(block, copies, sent)
-        roots = self._walk_fused(block, copies, 1.0, sent) ** (1 / self.lanes)
-        return roots.reshape(len(roots), -1, copies, self.lanes, self.n).prod(3) * self.gain, True
+    def merge(self, lanes: Array) -> Array:
+        return lanes if self.lanes == 1 else super().merge(lanes ** (1 / self.lanes))

@@ -1,6 +1,7 @@
 """The exact cost of each copy's pick, which the -P forms feed to their meta-level weights."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,9 +9,10 @@ from torch import Tensor
 
 from ..accountant import PAIR, VALUE, tally
 from ..aggregation import aggregate
+from ..kernels.cpu.jit import Function
 from ..kernels.cpu.norm import norm_picks
 from ..kernels.cpu.walk import walk_picks
-from .base import Block, Estimator, Plan, Reports
+from .base import Estimator, Frame, Plan, Reports
 from .record_walk import RecordWalk
 
 
@@ -35,11 +37,9 @@ class Query(Estimator):
         """The picks that need not be asked about."""
         return (picks[..., :, None] == picks[..., None, :]).tril(-1).any(-1)
 
-    def answer_fused(self, block: Block, picks: np.ndarray, sent: np.ndarray) -> np.ndarray:
-        """`answer` in a kernel, which adds to the tally `sent`."""
-        out = np.zeros(picks.shape)
-        norm_picks(block.costs, block.talk, self.p, picks, out, sent[..., self.kind])
-        return out if self.power == 1 else out**self.power
+    def fuse_answer(self, frame: Frame, picks: np.ndarray, out: np.ndarray) -> Function:
+        """`answer` as a kernel of `(costs, day)`, which fills `out` but leaves out the power."""
+        return partial(norm_picks, frame.talk, self.p, picks, out, frame.sent[..., self.kind])
 
 
 class WalkQuery(Query):
@@ -63,10 +63,9 @@ class WalkQuery(Query):
         sampled = (picks[..., None] == sample.experts.flatten(2)[:, :, None]).any(-1)
         return sampled | super()._known(picks, sample)
 
-    def answer_fused(self, block: Block, picks: np.ndarray, sent: np.ndarray) -> np.ndarray:
-        out, walk = np.zeros(picks.shape), self.walk
-        walk_picks(*block, walk.b_e, walk.replacement, self.p, picks, out, sent[..., self.kind])
-        return out
+    def fuse_answer(self, frame: Frame, picks: np.ndarray, out: np.ndarray) -> Function:
+        own = self.walk.b_e, self.walk.replacement, self.p, picks, out, frame.sent[..., self.kind]
+        return partial(walk_picks, frame.streams, frame.talk, *own)
 
 
 def query_for(estimator: Estimator) -> Query:

@@ -10,9 +10,10 @@ from .._arguments import flag, optional_positive
 from ..accountant import PAIR, tally
 from ..aggregation import aggregate, name_of, neutral
 from ..kernels import random
-from ..kernels.cpu.threads import spread
+from ..kernels.cpu.jit import Function
+from ..kernels.cpu.threads import bind
 from ..kernels.cpu.walk import walk_sample
-from .base import Block, Estimator, Plan, Reports, chance_of_sampling
+from .base import Estimator, Frame, Plan, Reports, chance_of_sampling
 
 
 def records(values: Tensor, timers: Tensor, p: float) -> Tensor:
@@ -94,14 +95,7 @@ class RecordWalk(Estimator):
         heard = self._place(reports.sent.sum(-1), plan.experts).amax(2)
         return extremes * self.gain, tally(PAIR, heard.sum(-1))
 
-    def estimate_fused(
-        self, block: Block, copies: int, sent: np.ndarray
-    ) -> tuple[np.ndarray, bool]:
-        return self._walk_fused(block, copies, self.gain, sent), True
-
-    def _walk_fused(self, block: Block, copies: int, gain: float, sent: np.ndarray) -> np.ndarray:
-        out = self._zeros(block, copies)
+    def fuse(self, frame: Frame, out: np.ndarray) -> Function:
         cells = out.size // self.n * (self.b_e + 8) * self.s * 4
-        sample = (self.b_e, self.replacement, self.p, self.lanes)
-        spread(walk_sample, (*block, *sample, gain, out, sent[..., PAIR]), len(out), cells)
-        return out
+        own = self.b_e, self.replacement, self.p, self.lanes, self.gain, out, frame.sent[..., PAIR]
+        return bind(walk_sample, len(out), cells, frame.streams, frame.talk, *own)

@@ -10,8 +10,9 @@ from .._arguments import flag, integer, positive
 from ..accountant import INDEX, PAIR, tally
 from ..kernels import random
 from ..kernels.cpu import rounding
-from ..kernels.cpu.threads import spread
-from .base import Block, Estimator, Plan, Reports, count
+from ..kernels.cpu.jit import Function
+from ..kernels.cpu.threads import bind
+from .base import Estimator, Frame, Plan, Reports, count
 
 
 class Thinning(Estimator):
@@ -41,7 +42,6 @@ class Thinning(Estimator):
         # Beyond this range, 1 / scale or the quotients may not fit the float32 of the costs.
         self.fused = self._fits_float32 = 1e-30 < self.scale < 1e30
         self.fused_checks = self.b_e == self.n
-        self._tiles = rounding.tiles(self.n, self.s)
 
     def settings(self) -> dict[str, Any]:
         own = {"scale": self.scale, "power": self.power, "server_initiated": self.server_initiated}
@@ -60,21 +60,15 @@ class Thinning(Estimator):
     def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         estimates = self._add_up(reports.values, plan.experts, dtype) * self.gain
         if self.power > 1:
-            estimates = estimates.unflatten(2, (-1, self.power)).prod(3)
+            estimates = self.merge(estimates)
         pairs = count(reports.values > 1)
         return estimates, tally(INDEX, count(reports.sent) - pairs) + tally(PAIR, pairs)
 
-    def estimate_fused(
-        self, block: Block, copies: int, sent: np.ndarray
-    ) -> tuple[np.ndarray, bool]:
-        out, days = self._zeros(block, copies), len(sent)
+    def fuse(self, frame: Frame, out: np.ndarray) -> Function:
         cells = out.size // self.n * self.b_e * self.s
         if self.b_e == self.n:
-            kernel, (size, tiles) = rounding.round_all, self._tiles
+            kernel, (size, tiles) = rounding.round_all, rounding.tiles(self.n, self.s)
         else:  # A scattered read takes about as long as 16 in a row.
             kernel, size, tiles, cells = rounding.round_sample, self.b_e, 1, cells * 16
-        arguments = (*block, 1 / self.scale, self.gain, size, out, sent, INDEX, PAIR)
-        valid = spread(kernel, arguments, days * tiles, cells)
-        if self.power > 1:
-            out = out.reshape(days, -1, copies, self.power, self.n).prod(3)
-        return out, valid
+        own = 1 / self.scale, self.gain, size, out, frame.sent, INDEX, PAIR
+        return bind(kernel, len(out) * tiles, cells, frame.streams, frame.talk, *own)

@@ -5,6 +5,7 @@ import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,7 +46,7 @@ class Engine:
         self.device, self.validate, self.pick_shape = device, validate, pick_shape
         self._dtype, self._kernels = dtype, kernels
         self._compile_options: dict[str, Any] | None = None
-        self._day_shape = torch.Size((self.n, self.s))
+        self._day_shape = self.n, self.s
         self.reset(seed)
 
     @property
@@ -55,9 +56,8 @@ class Engine:
     def reset(self, seed: int) -> None:
         self.restore(self.protocol.start(seed, self.dtype), seed, 0, range(self.s))
         estimator = self.protocol.estimator
-        self.watch = ScaleWatch(
-            estimator.scale if isinstance(estimator, Thinning) else None, self.s
-        )
+        scale = estimator.scale if self.validate and isinstance(estimator, Thinning) else None
+        self.watch = ScaleWatch(scale, self.s)
 
     def restore(self, state: State, seed: int, day: int, holds: range) -> None:
         """Take over a copy of `state`, from any device."""
@@ -111,13 +111,12 @@ class Engine:
 
     def step(self, costs: Any, present: Any) -> Tensor:
         """Play one day. Returns the picks, in `pick_shape`."""
-        if not self.whole:
-            self.require_whole()
-        if self.fuses and present is None and not (self.validate and self.day >= self.watch.wake):
-            plain = type(costs) is Tensor and costs.shape == self._day_shape
-            if plain and inputs.fits_kernels(costs):
-                played = self._fuse(costs.numpy(force=True)[None], None)[0]
-                return torch.from_numpy(played.reshape(self.pick_shape))
+        if self.fuses and self.whole and present is None and self.day < self.watch.wake:
+            day = inputs.as_plain_day(costs, self._day_shape)
+            if day is not None:
+                played = self._fuse(day, None).played
+                return torch.from_numpy(played.reshape(self.pick_shape).copy())
+        self.require_whole()
         return self._step(costs, present).view(self.pick_shape)
 
     def _step(self, costs: Any, present: Any) -> Tensor:
@@ -126,7 +125,8 @@ class Engine:
             return self.conclude(self.hear(costs, mask, range(self.s)))
         block = inputs.as_costs(costs, self.n, self.s, days=False)[None]
         if self._choose_lane(block, mask, None):
-            return torch.from_numpy(self._fuse(widen(block).contiguous().numpy(), None)[0])
+            lane = self._fuse(widen(block).contiguous().numpy(), None)
+            return torch.from_numpy(lane.played.copy())
         if self._compile_options is not None:
             return self._play_compiled(block, mask)[0]
         return self._play(block, mask, self.luck(range(self.s)))[0][0]
@@ -148,8 +148,8 @@ class Engine:
                 days = slice(start, start + span)
                 block = costs[days]
                 if fuse:
-                    results = self._fuse(widen(block).contiguous().numpy(), start)
-                    played, sent = map(torch.from_numpy, results)
+                    lane = self._fuse(widen(block).contiguous().numpy(), start)
+                    played, sent = torch.from_numpy(lane.played), torch.from_numpy(lane.sent)
                 else:
                     one_day = isinstance(self.protocol.estimator, Bandit)
                     luck = (
@@ -158,7 +158,7 @@ class Engine:
                         else self._draw(len(block), range(self.s))
                     )
                     played, sent = self._play(block, None if mask is None else mask[days], luck)
-                picks[days] = played.flatten(1)
+                picks[days] = played
                 if traffic is not None:
                     traffic[days] = sent.sum(-1)
         except BaseException:
@@ -213,15 +213,15 @@ class Engine:
         budget = _CPU_BLOCK_CELLS if self.device.type == "cpu" else _DEVICE_BLOCK_CELLS
         return max(1, min(_BLOCK_DAYS, budget // cells))
 
-    def _fuse(self, costs: Any, first_day: int | None) -> tuple[Any, Any]:
-        lane = self._lane
-        if lane is None or lane.state is not self.state:
-            lane = self._lane = fused.FusedLane(self.protocol, self.state)
-        results = lane.play(costs, self.day, self.validate)
-        if results is None:
+    def _fuse(self, costs: np.ndarray, first_day: int | None) -> fused.FusedLane:
+        """Play on the fused lane, which holds the results until it plays again."""
+        lane, days = self._lane, len(costs)
+        if lane is None or lane.state is not self.state or lane.days != days:
+            lane = self._lane = fused.FusedLane(self.protocol, self.state, days, self.validate)
+        if not lane.play(costs, self.day):
             inputs.refuse(torch.from_numpy(costs), None, first_day)
-        self.day += len(costs)
-        return results
+        self.day += days
+        return lane
 
     def _draw(self, days: int, servers: range) -> Luck:
         numbers = torch.arange(self.day, self.day + days + 1, device=self.device)
@@ -274,7 +274,7 @@ class Engine:
         round, plans = self.open(mask, servers)
         if callable(costs):
             cells, fetched = lazy.fetch(costs, plans, self.n, servers, self.device, self.validate)
-            if self.validate and self.day >= self.watch.wake and servers.start == 0:
+            if self.day >= self.watch.wake and servers.start == 0:
                 self.watch.observe(fetched.cpu(), self.day, 1)
         else:
             block = inputs.as_costs(costs, self.n, len(servers), days=False)[None]

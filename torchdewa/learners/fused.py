@@ -1,20 +1,18 @@
 """The CPU's fast lane: `Protocol.play` through the fused kernels, in place on the state."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..accountant import KINDS, POLL, VALUE
-from ..estimators.base import Block
-from ..estimators.exact import Bandit
+from ..estimators.base import Frame
+from ..estimators.exact import Bandit, Exact
 from ..kernels import random
-from ..kernels.cpu.check import all_valid
+from ..kernels.cpu.check import bind_check
 from ..kernels.cpu.hedge import hedge, hedge_bandit
+from ..kernels.cpu.jit import Function
 from ..kernels.cpu.random import fill_talk
-from ..kernels.cpu.threads import spread
+from ..kernels.cpu.threads import bind
 from ..weights import Hedge, Weights
 from .protocol import Protocol, State
 
@@ -22,78 +20,99 @@ from .protocol import Protocol, State
 _CELLS_PER_WEIGHT = 16
 
 
-def _arguments(weights: Weights, streams: Tensor) -> list[np.ndarray]:
-    """The first arguments of the hedge kernels: NumPy views of the weights, and their streams."""
-    return [*(part.numpy() for part in weights[:5]), np.ascontiguousarray(streams.numpy())]
-
-
-def _hedge(arguments: Sequence[Any], rule: Hedge, losses: np.ndarray, day: int) -> np.ndarray:
-    played = np.empty(losses.shape[:3], np.int64)
-    arguments = *arguments, day, rule.eta or 0.0, rule.decay, losses, played
-    spread(hedge, arguments, played.size // len(played), losses.size * _CELLS_PER_WEIGHT)
-    return played
+def _bind_weights(
+    kernel: Function,
+    rule: Hedge,
+    weights: Weights,
+    streams: Tensor,
+    played: np.ndarray,
+    *own: object,
+) -> Function:
+    """Bind a kernel of `kernels.cpu.hedge` to NumPy views of the weights."""
+    views = [*(part.numpy() for part in weights[:5]), np.ascontiguousarray(streams.numpy())]
+    cells = played.size * weights.lag.shape[-1] * _CELLS_PER_WEIGHT
+    return bind(kernel, played[0].size, cells, *views, rule.eta or 0.0, rule.decay, played, *own)
 
 
 def weigh(
     streams: Tensor, day: int, rule: Hedge, weights: Weights, losses: Tensor, purpose: int
 ) -> tuple[Weights, Tensor]:
     """`Hedge.update` in a kernel, for losses that torch ops have estimated."""
-    arguments = _arguments(weights, streams[purpose])
-    return weights, torch.from_numpy(_hedge(arguments, rule, losses.contiguous().numpy(), day))
+    played = np.empty(losses.shape[:3], np.int64)
+    _bind_weights(hedge, rule, weights, streams[purpose], played)(losses.contiguous().numpy(), day)
+    return weights, torch.from_numpy(played)
 
 
 class FusedLane:
-    """Plays on NumPy views of one `state`, which are too slow to make anew in each step."""
+    """Plays blocks of `days` days on one `state`.
 
-    def __init__(self, protocol: Protocol, state: State) -> None:
-        self.protocol, self.state = protocol, state
-        self._streams, self._tally = state.streams.numpy(), state.tally.numpy()[None]
-        self._weights = _arguments(state.weights, state.streams[random.PICK])
-        self._meta = _arguments(state.meta, state.streams[random.META]) if state.meta else []
-        self._always = np.ones((1, protocol.replicas), np.bool_)
-        self._polls = np.zeros((1, protocol.replicas, len(KINDS)), np.int64)
-        self._polls[..., POLL] = 0 if protocol.estimator.server_initiated else protocol.estimator.s
+    A small step is nearly all Python, so the arrays are made and the kernels are bound up front.
 
-    def play(
-        self, costs: np.ndarray, day: int, validate: bool
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The picks, `[days, replicas, 1]`, and each day's tally. Bad costs give None, unplayed."""
-        protocol, estimator = self.protocol, self.protocol.estimator
-        if validate and not estimator.fused_checks and not all_valid(costs):
-            return None
-        if protocol.every == len(costs) == 1:
-            talk, sent = self._always, self._polls.copy()
-        else:
-            talk = np.empty((len(costs), protocol.replicas), np.bool_)
-            fill_talk(self._streams[random.TALK, :, 0], day, protocol.every, talk)
-            sent = talk[..., None] * self._polls
-        block = Block(costs, self._streams, day, talk)
+    Attributes:
+        played: The picks of the last block: `[days, replicas]`.
+        sent: The tally of each of its days: `[days, replicas, kinds]`.
+    """
 
+    def __init__(self, protocol: Protocol, state: State, days: int, validate: bool) -> None:
+        self.state, self.days = state, days
+        self._protocol, self._tally = protocol, state.tally.numpy()[None]
+        estimator, lanes = protocol.estimator, (days, protocol.replicas, protocol.copies)
+        self._talk = np.ones(lanes[:2], np.bool_)
+        self._certain = np.zeros((*lanes[:2], len(KINDS)), np.int64)  # on each talking day
+        self._certain[..., POLL] = 0 if estimator.server_initiated else estimator.s
+        self._certain[..., VALUE] = estimator.b_e * estimator.s * isinstance(estimator, Exact)
+        self.sent, self._picks = np.empty_like(self._certain), np.empty(lanes, np.int64)
+        self.played = self._picks[..., 0]
+        frame = Frame(state.streams.numpy(), self._talk, self.sent)
+
+        self._trust = not (validate and estimator.fused_checks)
+        separate = validate and not estimator.fused_checks
+        self._check = bind_check(days * estimator.n * estimator.s) if separate else None
+        weighing = protocol.rule, state.weights, state.streams[random.PICK], self._picks
         if isinstance(estimator, Bandit):
-            played = self._bandit(block, sent)
+            own = self._talk, estimator.p, float(protocol.every)
+            self._estimate, self._weigh = None, _bind_weights(hedge_bandit, *weighing, *own)
         else:
-            losses, valid = estimator.estimate_fused(block, protocol.copies, sent)
-            if validate and estimator.fused_checks and not valid:
-                return None
-            if protocol.every > 1:
-                losses *= protocol.every
-            played = _hedge(self._weights, protocol.rule, losses, day)
+            self._lanes = np.empty((*lanes[:2], protocol.lanes, estimator.n))
+            self._estimate = estimator.fuse(frame, self._lanes)
+            self._weigh = _bind_weights(hedge, *weighing)
+        if protocol.query and protocol.meta_rule and state.meta:
+            self._exact, self._copy = np.empty(lanes), np.empty((*lanes[:2], 1), np.int64)
+            self._ask = protocol.query.fuse_answer(frame, self._picks, self._exact)
+            weighing = protocol.meta_rule, state.meta, state.streams[random.META], self._copy
+            self._weigh_copies = _bind_weights(hedge, *weighing)
+            self._firsts = np.arange(0, self._picks.size, protocol.copies).reshape(lanes[:2])
+            self.played = np.empty(lanes[:2], np.int64)
 
-        if protocol.query and protocol.meta_rule:
-            exact = protocol.query.answer_fused(block, played, sent) * protocol.every
-            copy = _hedge(self._meta, protocol.meta_rule, exact[:, :, None], day)
-            played = played.take(
-                copy + np.arange(0, played.size, protocol.copies).reshape(copy.shape)
+    def play(self, costs: np.ndarray, day: int) -> bool:
+        """Play `costs`, `[days, n, s]`. If they are bad, returns false and changes no state."""
+        protocol, sent = self._protocol, self.sent
+        if self._check and not self._check(costs):
+            return False
+        if protocol.every == 1:
+            sent[...] = self._certain
+        else:
+            fill_talk(
+                self.state.streams.numpy()[random.TALK, :, 0], protocol.every, self._talk, day
             )
-        self._tally += sent if len(sent) == 1 else sent.sum(0)
-        return played, sent
+            np.multiply(self._certain, self._talk[..., None], out=sent)
 
-    def _bandit(self, block: Block, sent: np.ndarray) -> np.ndarray:
-        estimator, rule = self.protocol.estimator, self.protocol.rule
-        played = np.empty((*block.talk.shape, 1), np.int64)
-        cells = played.size * estimator.n * _CELLS_PER_WEIGHT
-        learning = (*self._weights, block.day, rule.eta or 0.0, rule.decay)
-        hearing = (block.costs, block.talk, estimator.p, float(self.protocol.every))
-        spread(hedge_bandit, (*learning, *hearing, played), played.shape[1], cells)
-        sent[..., VALUE] = sent[..., POLL]
-        return played
+        if self._estimate is None:
+            self._weigh(costs, day)
+        else:
+            losses = self._lanes
+            losses.fill(0)
+            if not (self._estimate(costs, day) or self._trust):
+                return False
+            if protocol.estimator.lanes > 1:
+                losses = protocol.estimator.merge(losses)
+            self._weigh(losses if protocol.every == 1 else losses * protocol.every, day)
+
+        if protocol.query:
+            self._exact.fill(0)
+            self._ask(costs, day)
+            exact = self._exact**protocol.query.power * protocol.every
+            self._weigh_copies(exact[:, :, None], day)
+            self._picks.take(self._firsts + self._copy[..., 0], out=self.played)
+        self._tally += sent if self.days == 1 else sent.sum(0)
+        return True

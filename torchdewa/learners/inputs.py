@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..estimators.base import widen
-from ..kernels.cpu.check import all_valid
+from ..kernels.cpu.check import bind_check
 
 CostFunction = Callable[[Tensor, int], Any]
 ArrayLike = Tensor | np.ndarray | Sequence[Any]
@@ -18,6 +18,7 @@ ArrayLike = Tensor | np.ndarray | Sequence[Any]
 FLOATS = (torch.float32, torch.float64)
 _NATIVE = {*FLOATS, torch.float16, torch.bfloat16, torch.bool, torch.uint8}
 _NATIVE |= {torch.int8, torch.int16, torch.int32, torch.int64}
+_KERNEL_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
 _CHECK_CELLS = 1 << 22
 
 
@@ -96,6 +97,18 @@ def fits_kernels(costs: Tensor) -> bool:
     return costs.dtype in FLOATS and costs.is_cpu and costs.is_contiguous()
 
 
+def as_plain_day(costs: Any, shape: tuple[int, int]) -> np.ndarray | None:
+    """The quick way in: `[1, n, s]` if the kernels can read `costs` as it is, and else None."""
+    if type(costs) is Tensor:
+        try:
+            costs = costs.numpy()
+        except (RuntimeError, TypeError):  # It has a graph, or a device or type that NumPy lacks.
+            return None
+    if type(costs) is np.ndarray and costs.shape == shape and costs.dtype in _KERNEL_TYPES:
+        return costs[None] if costs.flags.carray else None
+    return None
+
+
 def check(
     costs: Tensor,
     present: Tensor | None,
@@ -109,7 +122,8 @@ def check(
 
     This reads from the device once. The vector `extra` comes along, and is returned on the CPU.
     """
-    if kernels and present is None and fits_kernels(costs) and all_valid(costs.numpy()):
+    quick = kernels and present is None and fits_kernels(costs)
+    if quick and bind_check(costs.numel())(costs.numpy()):
         return extra
     days = max(1, _CHECK_CELLS // (costs.shape[1] * costs.shape[2]))
     found: list[Tensor] = []

@@ -1,11 +1,13 @@
 """Fused Numba kernels over NumPy arrays. Tests hold each one to its torch definition.
 
-The kernels share these arguments:
+The kernels share these arguments. What changes from call to call comes last, so that the rest
+can be bound once (see `threads.bind`).
 
-- `costs`: `[days, n, s]`, C-contiguous, float32 or float64.
-- `streams`, `day`: the random streams, and the number of the first day.
+- `start`, `stop`: the part of the work that this thread does.
+- `streams`: the random streams.
 - `talk`: `[days, replicas]`, false on a silent day, which is skipped.
 - `out`: zeros to write the results to.
 - `sent`: `[days, replicas]`, a count of reports to add to.
-- `start`, `stop`: the part of the work that this thread does (see `threads.spread`).
+- `costs`: `[days, n, s]`, C-contiguous, float32 or float64.
+- `day`: the number of the first day.
 """

@@ -4,8 +4,8 @@ import numpy as np
 from numpy import ndarray
 
 from .intrinsics import to_bits, wide_vectors
-from .jit import helper, kernel
-from .threads import spread
+from .jit import Function, helper, kernel
+from .threads import bind
 
 
 @helper
@@ -23,11 +23,11 @@ def is_valid(cells: ndarray) -> bool:
 
 
 @kernel
-def _check(costs: ndarray, start: int, stop: int) -> bool:
+def _check(start: int, stop: int, costs: ndarray) -> bool:
     wide_vectors()
     return is_valid(costs.reshape(-1)[start:stop])
 
 
-def all_valid(costs: ndarray) -> bool:
-    """Whether every cost is finite and >= 0."""
-    return spread(_check, (costs,), costs.size, costs.size)
+def bind_check(size: int) -> Function:
+    """A function that says whether each of `size` costs is finite and >= 0."""
+    return bind(_check, size, size)

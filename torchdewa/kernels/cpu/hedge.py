@@ -115,19 +115,19 @@ def _search(mass: ndarray, target: float) -> int:
 
 @kernel
 def hedge(
+    start: int,
+    stop: int,
     lag: ndarray,
     mass: ndarray,
     floor: ndarray,
     gap: ndarray,
     pick: ndarray,
     streams: ndarray,
-    day: int,
     eta: float,
     decay: float,
-    losses: ndarray,
     played: ndarray,
-    start: int,
-    stop: int,
+    losses: ndarray,
+    day: int,
 ) -> None:
     """Learn from `losses`, `[days, replicas, copies, n]`. The work is counted in copies."""
     wide_vectors()
@@ -143,22 +143,22 @@ def hedge(
 
 @kernel
 def hedge_bandit(
+    start: int,
+    stop: int,
     lag: ndarray,
     mass: ndarray,
     floor: ndarray,
     gap: ndarray,
     pick: ndarray,
     streams: ndarray,
-    day: int,
     eta: float,
     decay: float,
-    costs: ndarray,
+    played: ndarray,
     talk: ndarray,
     p: float,
     gain: float,
-    played: ndarray,
-    start: int,
-    stop: int,
+    costs: ndarray,
+    day: int,
 ) -> None:
     """Learn from the pick's norm alone, over its probability. The work is counted in replicas."""
     wide_vectors()

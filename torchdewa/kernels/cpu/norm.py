@@ -36,7 +36,9 @@ def is_repeat(picks: ndarray, copy: int) -> bool:
 
 
 @kernel
-def norm_all(costs: ndarray, talk: ndarray, p: float, out: ndarray, start: int, stop: int) -> None:
+def norm_all(
+    start: int, stop: int, talk: ndarray, p: float, out: ndarray, costs: ndarray, day: int
+) -> None:
     """Every expert's norm, into `[days, replicas, 1, n]`. The work is counted in rows."""
     wide_vectors()
     n = costs.shape[1]
@@ -49,7 +51,7 @@ def norm_all(costs: ndarray, talk: ndarray, p: float, out: ndarray, start: int, 
 
 @kernel
 def norm_picks(
-    costs: ndarray, talk: ndarray, p: float, picks: ndarray, out: ndarray, sent: ndarray
+    talk: ndarray, p: float, picks: ndarray, out: ndarray, sent: ndarray, costs: ndarray, day: int
 ) -> None:
     """The norms of `picks`, `[days, replicas, copies]`. Each distinct pick counts s reports."""
     for t in range(len(picks)):

@@ -70,7 +70,7 @@ def wrap(index: int, n: int) -> int:
 
 
 @kernel
-def fill_talk(streams: ndarray, day: int, every: int, talk: ndarray) -> None:
+def fill_talk(streams: ndarray, every: int, talk: ndarray, day: int) -> None:
     """Whether each of `streams`, `[replicas]`, talks on each day: one day in `every` does."""
     spare = spare_bits(every)
     for t in range(len(talk)):

@@ -94,17 +94,17 @@ def _count_rows(
         earlier[word] = total
         total += count_bits(up[word])
     for row in range(len(out)):
-        word, bit = uint64((row + 1) * s) >> uint64(6), uint64((row + 1) * s) & uint64(63)
-        so_far = earlier[word] + count_bits(up[word] & ((uint64(1) << bit) - uint64(1)))
+        last, bit = uint64((row + 1) * s) >> uint64(6), uint64((row + 1) * s) & uint64(63)
+        so_far = earlier[last] + count_bits(up[last] & ((uint64(1) << bit) - uint64(1)))
         out[row], before = (floors[row] + (so_far - before)) * gain, so_far
     return total
 
 
 @kernel
 def round_all(
-    costs: ndarray,
+    start: int,
+    stop: int,
     streams: ndarray,
-    day: int,
     talk: ndarray,
     rate: float,
     gain: float,
@@ -113,8 +113,8 @@ def round_all(
     sent: ndarray,
     ones: int,
     more: int,
-    start: int,
-    stop: int,
+    costs: ndarray,
+    day: int,
 ) -> bool:
     """Round `rate` times every cell, over tiles of `rows` rows. Returns whether all are valid."""
     wide_vectors()
@@ -152,9 +152,9 @@ def round_all(
 
 @kernel
 def round_sample(
-    costs: ndarray,
+    start: int,
+    stop: int,
     streams: ndarray,
-    day: int,
     talk: ndarray,
     rate: float,
     gain: float,
@@ -163,8 +163,8 @@ def round_sample(
     sent: ndarray,
     ones: int,
     more: int,
-    start: int,
-    stop: int,
+    costs: ndarray,
+    day: int,
 ) -> None:
     """Round `rate` times the `b_e` cells that each server draws, on the days from `start`."""
     wide_vectors()

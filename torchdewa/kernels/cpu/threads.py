@@ -6,7 +6,6 @@ in a forked child such as a DataLoader worker.
 
 import functools
 import os
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -15,7 +14,7 @@ import torch
 from .jit import Function
 
 # Waking a thread takes about as long as reading this many cells.
-_CELLS_PER_THREAD = 1 << 18
+_CELLS_PER_THREAD = 1 << 20
 
 
 @functools.cache
@@ -24,19 +23,25 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchdewa")
 
 
-def spread(kernel: Function, arguments: Sequence[Any], items: int, cells: int) -> Any:
-    """Call `kernel(*arguments, start, stop)` over `range(items)`, on torch's number of threads.
+def bind(kernel: Function, items: int, cells: int, *arguments: Any) -> Function:
+    """A function that runs `kernel(start, stop, *arguments, *more)` over `range(items)`.
 
-    `cells` is the size of the whole job. Returns whether every call returned true.
+    If `cells`, the size of the job, is large, it uses torch's number of threads. It returns
+    whether every part returned true.
     """
-    if cells < 2 * _CELLS_PER_THREAD:
-        return kernel(*arguments, 0, items)
-    parts = min(torch.get_num_threads(), items, cells // _CELLS_PER_THREAD)
+    most = min(items, cells // _CELLS_PER_THREAD)
+    if most < 2:
+        return functools.partial(kernel, 0, items, *arguments)
+    return functools.partial(_spread, kernel, items, most, *arguments)
+
+
+def _spread(kernel: Function, items: int, most: int, *arguments: Any) -> bool:
+    parts = min(torch.get_num_threads(), most)
     edges = [items * part // parts for part in range(parts + 1)]
     pool = _pool(os.getpid())
-    others = [pool.submit(kernel, *arguments, *edges[part : part + 2]) for part in range(1, parts)]
+    others = [pool.submit(kernel, *edges[part : part + 2], *arguments) for part in range(1, parts)]
     try:
-        mine = kernel(*arguments, 0, edges[1])
+        mine = kernel(0, edges[1], *arguments)
     finally:
         wait(others)
     return all([mine, *(other.result() for other in others)])

@@ -86,9 +86,9 @@ def _walk(costs: ndarray, rows: ndarray, order: ndarray, factors: ndarray, found
 
 @kernel
 def walk_sample(
-    costs: ndarray,
+    start: int,
+    stop: int,
     streams: ndarray,
-    day: int,
     talk: ndarray,
     b_e: int,
     replacement: bool,
@@ -97,8 +97,8 @@ def walk_sample(
     gain: float,
     out: ndarray,
     sent: ndarray,
-    start: int,
-    stop: int,
+    costs: ndarray,
+    day: int,
 ) -> None:
     """Walk each copy's `b_e` rows, into `[days, replicas, copies * draws, n]`, times `gain`.
 
@@ -135,9 +135,7 @@ def walk_sample(
 
 @kernel
 def walk_picks(
-    costs: ndarray,
     streams: ndarray,
-    day: int,
     talk: ndarray,
     b_e: int,
     replacement: bool,
@@ -145,6 +143,8 @@ def walk_picks(
     picks: ndarray,
     out: ndarray,
     sent: ndarray,
+    costs: ndarray,
+    day: int,
 ) -> None:
     """Add `picks`, `[days, replicas, copies]`, to the copies' shared walk. No row counts twice."""
     _, n, s = costs.shape
