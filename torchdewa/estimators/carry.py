@@ -71,7 +71,8 @@ class Carry(Estimator):
         """The mask of each server's `b_e` largest residuals."""
         size = residuals.abs()
         if key is not None:
-            coins = random.coins(key, torch.arange(self.n, device=key.device)[:, None])
+            # Hashing a bare loop counter would let a C++ compiler assume that it cannot overflow.
+            coins = random.coins(key, torch.arange(self.n, device=key.device)[:, None] ^ key)
             size = size * ((coins + 1).to(size.dtype) / random.COIN_SIDES) ** -self.jitter
         top = size.topk(self.b_e, dim=-2, sorted=False).indices
         return torch.zeros_like(size, dtype=torch.bool).scatter_(-2, top, True)

@@ -253,12 +253,13 @@ class Engine:
     def _play_compiled(self, costs: Tensor, mask: Tensor | None) -> Tensor:
         if self._compiled is None:
             # Dynamo caps the graphs of one code object, so each learner gets its own.
-            day = types.FunctionType(_whole_day.__code__.replace(), globals())
+            play = Protocol.play
+            day = types.FunctionType(play.__code__.replace(), play.__globals__)
             options = {"fullgraph": True, "dynamic": False, **(self._compile_options or {})}
             self._compiled = torch.compile(day, **options)
-        costs = inputs.to_device(costs, self.device)
-        days = torch.arange(self.day, self.day + 2, device=self.device)
-        self.state, played, _ = self._compiled(self.protocol, self.state, costs, mask, days)
+        # The draws stay outside the graph: their hash overflows, which Inductor's C++ must not.
+        today = inputs.to_device(costs, self.device), mask, self.luck(range(self.s))
+        self.state, played, _ = self._compiled(self.protocol, self.state, *today, None, None)
         self.day += 1
         return played
 
@@ -308,10 +309,3 @@ class Engine:
         outcome = self.protocol.learn(state, round, reports[0], lambda _: reports[1], self._weigh())
         self.state, self.day = outcome[0], self.day + 1
         return outcome[1][0]
-
-
-def _whole_day(
-    protocol: Protocol, state: State, costs: Tensor, mask: Tensor | None, days: Tensor
-) -> tuple[State, Tensor, Tensor]:
-    servers = torch.arange(costs.shape[2], device=costs.device)
-    return protocol.play(state, costs, mask, protocol.draw(state, days, servers))

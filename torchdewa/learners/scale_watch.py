@@ -61,9 +61,10 @@ class ScaleWatch:
         if not enough and self._days < _MOST_DAYS:
             return
         typical, heard = self._total / self._cells * self._s, self._heard / self._cells
+        saturated = heard > max(0.6, 0.9 * self._nonzero / self._cells)
         if enough and typical < self._scale / 100:
             self._warn(typical, "hears almost nothing and learns slowly")
-        elif enough and heard > 0.9 and typical > 2 * self._scale:
+        elif enough and saturated and typical > 2 * self._scale:
             self._warn(typical, "reports nearly every cell that it reads and saves nothing on them")
         else:
             self._sleep(2 * (day + days) + 256)

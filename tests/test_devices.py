@@ -1,0 +1,106 @@
+"""What can be shown of the GPU path without a GPU."""
+
+import collections
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from zoo import ZOO, N, S, assert_same_learner, costs_for, every_learner, step_through
+
+import torchdewa as td
+
+
+class Ops(TorchDispatchMode):
+    """Records the operators, and the devices and types of their tensors."""
+
+    def __init__(self):
+        super().__init__()
+        self.names, self.devices, self.dtypes = collections.Counter(), set(), set()
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        self.names[op.__name__] += 1
+        result = op(*args, **(kwargs or {}))
+        tensors = [t for t in tree_leaves((args, kwargs, result)) if isinstance(t, torch.Tensor)]
+        self.devices |= {t.device.type for t in tensors if t.ndim}
+        self.dtypes |= {t.dtype for t in tensors}
+        return result
+
+
+@every_learner
+@pytest.mark.parametrize("options", [{}, {"eta": 0.5, "runs": 2, "half_life": 4}], ids=str)
+def test_every_learner_runs_on_the_meta_device(build, options):
+    learner = build(validate=False, device="meta", **options)
+    costs, present = torch.empty(5, N, S, device="meta"), torch.empty(S, dtype=bool, device="meta")
+    with Ops() as ops:
+        results = [learner.step(costs[0]), learner.step(costs[0], present=present)]
+        results += [learner.run(costs), learner.expert, learner.probs, learner.estimates]
+        results.append(learner.accountant.words)
+    assert all(result.is_meta for result in results) and ops.devices == {"meta"}
+    assert len(results[2]) == 5 and learner.day == 7
+
+
+@every_learner
+def test_float32_state_needs_no_float64(build):
+    learner, costs = build(dtype=torch.float32, validate=False), costs_for(5)
+    with Ops() as ops:
+        learner.step(costs[0])
+        learner.run(costs)
+    assert torch.float32 in ops.dtypes and torch.float64 not in ops.dtypes
+
+
+def test_a_learner_moves_with_its_parent():
+    learner = td.DEWA_S(N, S, 4, seed=7, validate=False)
+    parent = torch.nn.Sequential(learner).to("meta")
+    assert learner.step(torch.empty(N, S, device="meta")).is_meta
+    parent.to_empty(device="cpu")
+    assert torch.equal(learner.run(costs_for(9)), ZOO["DEWA_S-4"]().run(costs_for(9)))
+
+
+@every_learner
+def test_validation_reads_back_once_a_call(build, monkeypatch):
+    """Meta costs raise on any read but the one that is counted and answered here."""
+    reads = []
+
+    def cpu(tensor):
+        reads.append(tensor.shape)
+        return torch.full(tensor.shape, 0.1)
+
+    learner = build(device="meta")
+    monkeypatch.setattr(torch.Tensor, "cpu", cpu)
+    learner.step(torch.empty(N, S, device="meta"))
+    learner.run(torch.empty(20, N, S, device="meta"))
+    assert len(reads) == 2
+
+
+@pytest.mark.parametrize("name", [k for k in ZOO if not k.startswith(("Exp3", "DEWA_C"))])
+def test_run_at_a_fixed_rate_has_no_loop_over_days(name):
+    def launches(days):
+        learner = ZOO[name](eta=1, backend="torch", validate=False)
+        if name.split("-")[0].endswith("_P"):
+            learner = ZOO[name](eta=1, eta_meta=1, backend="torch", validate=False)
+        costs = costs_for(days)
+        with Ops() as ops:
+            learner.run(costs)
+        return ops.names.total()
+
+    assert launches(10) == launches(500)
+
+
+def assert_compiles_once(build, device, **options):
+    eager, compiled, costs = build(), build(device=device), costs_for(140)
+    compiled.compile(**options)
+    picks = [step_through(compiled, costs[:1].to(device))]
+    with torch.compiler.set_stance("fail_on_recompile"):
+        picks.append(step_through(compiled, costs[1:].to(device)))
+    assert torch.equal(torch.cat(picks).cpu(), eager.run(costs))
+    assert_same_learner(compiled, eager)
+
+
+@every_learner
+def test_the_day_is_one_graph(build):
+    assert_compiles_once(build, "cpu", backend="eager")
+
+
+def test_inductor_gives_the_eager_result(device):
+    assert_compiles_once(ZOO["DEWA_S-None"], device)

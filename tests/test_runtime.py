@@ -1,0 +1,143 @@
+"""Threads, forks, memory, imports and the kernels' cache."""
+
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from zoo import ZOO, assert_same_state, costs_for
+
+import torchdewa as td
+from torchdewa.kernels.cpu import threads
+
+linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
+
+
+def python(program, **options):
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+@pytest.fixture
+def eager_threads(monkeypatch):
+    """Even small jobs are shared out."""
+    monkeypatch.setattr(threads, "_CELLS_PER_THREAD", 16)
+    before = torch.get_num_threads()
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_any_number_of_threads_gives_the_same_state(name, eager_threads):
+    states, costs = [], costs_for(20, 400, 30)
+    for count in (1, 3):
+        torch.set_num_threads(count)
+        learner = ZOO[name](400, 30, runs=3, validate=False)
+        learner.run(costs)
+        learner.step(costs[0])
+        states.append(learner.state_dict())
+        assert torch.get_num_threads() == count
+    assert_same_state(*states)
+
+
+def test_kernels_use_torch_s_number_of_threads(eager_threads):
+    for count in (1, 3):
+        torch.set_num_threads(count)
+        parts = []
+        threads.bind(lambda *span, parts=parts: parts.append(span), 9, 1000)()
+        assert sorted(parts) == [(k, k + 9 // count) for k in range(0, 9, 9 // count)]
+
+
+def test_a_bad_cost_is_found_by_any_thread(eager_threads):
+    torch.set_num_threads(3)
+    for b_e in (2, 400):
+        costs = costs_for(1, 400, 30)[0]
+        costs[399, 29] = torch.nan
+        with pytest.raises(ValueError, match="expert 399 on server 29"):
+            td.DEWA_S(400, 30, b_e).step(costs)
+
+
+class Stepping(torch.utils.data.Dataset):
+    def __init__(self):
+        self.costs = costs_for(20, 400, 30)
+
+    def __len__(self):
+        return 4
+
+    def __getitem__(self, seed):
+        return td.DEWA_S(400, 30, 400, seed=seed).run(self.costs)
+
+
+@linux
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_forked_workers_can_step_after_the_parent_has(eager_threads):
+    torch.set_num_threads(2)
+    data, context = Stepping(), multiprocessing.get_context("fork")
+    expected = torch.stack([data[seed] for seed in range(4)])
+    loader = torch.utils.data.DataLoader(
+        data, num_workers=2, multiprocessing_context=context, timeout=120
+    )
+    assert torch.equal(torch.cat(list(loader)), expected)
+
+
+_PEAK = """
+import re, torch, torchdewa as td
+def peak(job):
+    read = lambda key: int(re.search(key + r":\\s+(\\d+)", open("/proc/self/status").read())[1])
+    open("/proc/self/clear_refs", "w").write("5")
+    before = read("VmRSS")
+    job()
+    print((read("VmHWM") - before) // 1024)
+"""
+
+
+@linux
+def test_memory_stays_small():
+    """In MB beyond the input. A copy of the costs would take 400, or 2,000 for the stream."""
+    program = """
+days, day = torch.full((20_000, 100, 50), 0.01), torch.full((10**6, 100), 0.01)
+for backend in ("auto", "torch"):
+    learner = td.DEWA_S(100, 50, 100, eta=0.1, backend=backend)
+    learner.run(days[:3])
+    peak(lambda: learner.run(days))
+    learner = td.DEWA_S(10**6, 100, 100, validate=False, backend=backend)
+    learner.step(day)
+    peak(lambda: learner.step(day))
+del days, day
+peak(lambda: td.simulate(td.DEWA_S(100, 50, 1), td.streams.bernoulli(10**5, 100, 50, sparse=True)))
+"""
+    *learners, stream = map(int, python(_PEAK + program))
+    assert len(learners) == 4 and max(learners) < 150 and stream < 400
+
+
+def test_importing_loads_no_heavy_library():
+    loaded = python("import sys, torchdewa; print(*sys.modules)")
+    assert "numba" in loaded
+    assert not {"pandas", "matplotlib", "tensorboard", "pyarrow", "pooch"} & set(loaded)
+
+
+def test_kernels_are_cached_and_work_where_nothing_can_be_written(tmp_path):
+    package = tmp_path / "torchdewa"
+    shutil.copytree(Path(td.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    # Files where the cache's folders would go stop even root, whom permissions do not.
+    for blocker in (package / "kernels/cpu/__pycache__", tmp_path / "home"):
+        blocker.touch()
+    program = """
+import torch, torchdewa
+from torchdewa.kernels.cpu.check import _check, bind_check
+print(torchdewa.__file__, bind_check(3)(torch.ones(3).numpy()), len(_check.stats.cache_hits))
+"""
+    home = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
+    options = {"cwd": tmp_path, "env": os.environ | home | {"NUMBA_CACHE_DIR": ""}}
+    compiled = [str(package / "__init__.py"), "True", "0"]
+    assert python(program, **options) == compiled
+    (tmp_path / "home").unlink()
+    assert python(program, **options) == compiled
+    assert python(program, **options) == [*compiled[:2], "1"]
