@@ -1,4 +1,4 @@
-"""Make torchdewa/streams/sample.json: random search over scikit-learn models, in HPO-B's format."""
+"""Make the bundled sample by random search over scikit-learn models, and the example table."""
 
 import json
 import warnings
@@ -88,6 +88,17 @@ def search(
     return {"X": points, "y": accuracies}
 
 
+def example_table(sample: dict[str, Any]) -> str:
+    """A corner of the sample as a long table of error rates."""
+    rows = [
+        f"{step + 1},{family},{task},{1 - sample[family][task]['y'][step][0]:.4f}\n"
+        for step in range(30)
+        for family in ("knn", "logistic", "svm-rbf", "tree")
+        for task in ("breast-cancer", "digits", "wine")
+    ]
+    return "day,expert,server,cost\n" + "".join(rows)
+
+
 def main() -> None:
     warnings.simplefilter("ignore", ConvergenceWarning)
     sample = {
@@ -98,6 +109,7 @@ def main() -> None:
         for i, (name, family) in enumerate(FAMILIES.items())
     }
     TARGET.write_text(json.dumps(sample, separators=(",", ":")) + "\n")
+    Path(__file__).with_name("example-costs.csv").write_text(example_table(sample))
 
 
 if __name__ == "__main__":

@@ -78,7 +78,7 @@ def test_words_match_the_paper_s_tables(setting):
     share = 300 / paper.DAYS[setting.b_e]  # Enough for a standard error under 0.4%.
     results = paper.Experiments(share, 1, 0, "cpu", lambda days: None).table(setting)
     for name, result in results.items():
-        ratio = int(result.words[-1]) / 300 / paper.DIVISOR
+        ratio = result.words_per_day / paper.DIVISOR
         if name in ("Exp3", "DEWA-S", "DEWA-M"):
             assert ratio == pytest.approx(setting.printed(name), rel=0.02)
         elif name.startswith("DEWA"):

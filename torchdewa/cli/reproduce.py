@@ -11,7 +11,7 @@ from typing import Any
 
 from .._arguments import integer
 from ..evaluation import paper
-from ..evaluation.simulation import Simulation
+from ..evaluation.curves import Curve
 from . import common
 
 FORMAT_VERSION = 1
@@ -58,10 +58,8 @@ def run(options: argparse.Namespace) -> None:
     print(text if options.json else f"{_text(records)}\n\nPictures and results.json: {folder}")
 
 
-def _measure(result: Simulation) -> _Record:
-    days = len(result.words)
-    words = float(result.words[-1].double().mean()) / days
-    regret = float(result.regret[-1].mean())
+def _measure(curve: Curve) -> _Record:
+    days, regret, words = int(curve.days[-1]), curve.final_regret, curve.words_per_day
     return {"days": days, "regret": regret, "words_per_day": words, "ratio": words / paper.DIVISOR}
 
 

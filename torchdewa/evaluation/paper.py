@@ -10,7 +10,8 @@ from ..learners.base import Learner
 from ..learners.baselines import BASE_M, BASE_M_P, BASE_S, BASE_S_P, EWA, Exp3
 from ..learners.dewa import DEWA_M, DEWA_M_P, DEWA_S, DEWA_S_P
 from . import bounds
-from .simulation import Simulation, simulate_together
+from .curves import Curve
+from .simulation import simulate_together
 
 N, S, ETA = 100, 50, 0.1
 DAYS = {1: 100_000, N: 10_000}  # for each b_e
@@ -76,7 +77,7 @@ class Experiments:
         tables = sum(6 * self.days(setting.b_e) for setting in SETTINGS)
         return tables + (2 + 2) * len(LETTERS) * len(SWEEP) * self.days(N)
 
-    def table(self, setting: Setting) -> dict[str, Simulation]:
+    def table(self, setting: Setting) -> dict[str, Curve]:
         """The six learners of one setting."""
         stream, aggregation, sparse, b_e = setting
         options = self._options(ETA)
@@ -92,9 +93,9 @@ class Experiments:
         costs = STREAMS[stream](*shape, aggregation=aggregation, sparse=sparse, seed=self.seed)
         return self._play(learners, costs)
 
-    def sweep(self) -> dict[tuple[str, int], Simulation]:
+    def sweep(self) -> dict[tuple[str, int], Curve]:
         """DEWA and its -P form at each b_e, on the dense Gaussian stream."""
-        results: dict[tuple[str, int], Simulation] = {}
+        results: dict[tuple[str, int], Curve] = {}
         for aggregation in LETTERS:
             learners = {
                 (name, b_e): learner
@@ -105,9 +106,9 @@ class Experiments:
             results |= self._play(learners, costs)
         return results
 
-    def tradeoff(self) -> dict[tuple[str, int], Simulation]:
+    def tradeoff(self) -> dict[tuple[str, int], Curve]:
         """Regret at the tuned rate against words, with no polls to hide the slope."""
-        results: dict[tuple[str, int], Simulation] = {}
+        results: dict[tuple[str, int], Curve] = {}
         days = self.days(N)
         for stream, aggregation in itertools.product(STREAMS, LETTERS):
             kind = DEWA_S if aggregation == "sum" else DEWA_M
@@ -139,6 +140,6 @@ class Experiments:
             f"{name}-P": copied(N, S, b_e, eta_meta=ETA, **options),
         }
 
-    def _play(self, learners: dict[Any, Any], costs: streams.Stream) -> dict[Any, Simulation]:
+    def _play(self, learners: dict[Any, Any], costs: streams.Stream) -> dict[Any, Curve]:
         results = simulate_together(list(learners.values()), costs, advance=self.advance)
-        return dict(zip(learners, results, strict=True))
+        return dict(zip(learners, map(Curve.of, results), strict=True))

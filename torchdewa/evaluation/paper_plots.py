@@ -6,15 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from . import bounds, plots
+from .curves import Curve
 from .paper import SWEEP, N, Setting
-from .simulation import Simulation
 
-Sweep = Mapping[tuple[str, int], Simulation]
+Sweep = Mapping[tuple[str, int], Curve]
 
 
-def plot_regret(
-    tables: Mapping[Setting, Mapping[str, Simulation]], stream: str, path: Path
-) -> None:
+def plot_regret(tables: Mapping[Setting, Mapping[str, Curve]], stream: str, path: Path) -> None:
     title = f"{stream.capitalize()} costs: n = 100, s = 50, η = 0.1"
     figure, axes = plots.panels(2, 4, title)
     settings = [setting for setting in tables if setting.stream == stream]
@@ -30,9 +28,9 @@ def plot_regret(
 def _series(sweep: Sweep) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Each learner's name, and its words a day and regret along `SWEEP`."""
     for name in dict.fromkeys(name for name, _ in sweep):
-        results = [sweep[name, b_e] for b_e in SWEEP]
-        words = [result.words[-1].numpy().mean() / len(result.words) for result in results]
-        yield name, np.array(words), np.array([r.regret[-1].numpy().mean() for r in results])
+        curves = [sweep[name, b_e] for b_e in SWEEP]
+        words, regret = np.transpose([(c.words_per_day, c.final_regret) for c in curves])
+        yield name, words, regret
 
 
 def plot_sweep(sweep: Sweep, path: Path) -> None:
@@ -46,7 +44,7 @@ def plot_sweep(sweep: Sweep, path: Path) -> None:
 
 
 def plot_tradeoff(sweep: Sweep, path: Path) -> None:
-    days = len(next(iter(sweep.values())).words)
+    days = int(next(iter(sweep.values())).days[-1])
     title = "Regret against words at the tuned rate, without polls (b_e from 1 to n)"
     figure, (panel,) = plots.panels(1, 1, title)
     for name, words, regret in _series(sweep):

@@ -9,10 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .curves import Curve
 from .names import printable
 from .simulation import Simulation
-
-_POINTS = 400
 
 
 def panels(rows: int, columns: int, title: str, **options: Any) -> tuple[Figure, list[Axes]]:
@@ -42,17 +41,9 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(path, dpi=100)
 
 
-def _thinned(days: int) -> np.ndarray:
-    """Days that look dense on a linear axis and on a logarithmic one."""
-    both = np.concatenate([np.linspace(1, days, _POINTS), np.geomspace(1, days, _POINTS)])
-    return np.unique(both.round().astype(int))
-
-
-def draw_regret(panel: Axes, results: Mapping[str, Simulation], spread: bool = True) -> None:
-    """Mean average regret against days, for learners with `runs`; and a band of one deviation."""
-    for label, result in results.items():
-        days = _thinned(len(result.regret))
-        regret = result.regret.numpy()[days - 1]
+def draw_regret(panel: Axes, curves: Mapping[str, Curve], spread: bool = True) -> None:
+    """Mean average regret against days, and a band of one deviation."""
+    for label, (days, regret, _) in curves.items():
         mean, deviation = regret.mean(1), regret.std(1)
         (line,) = panel.plot(days, mean, label=label, marker="o" if len(days) == 1 else None)
         if spread:
@@ -64,12 +55,12 @@ def draw_regret(panel: Axes, results: Mapping[str, Simulation], spread: bool = T
 def plot_comparison(results: Mapping[str, Simulation], title: str, path: Path) -> None:
     """Regret against days, traffic against days, and one against the other."""
     figure, (regret, traffic, both) = panels(1, 3, title)
-    draw_regret(regret, results)
-    for result in results.values():
-        days = _thinned(len(result.words))
-        words, last = result.words.numpy()[days - 1].mean(1), result.regret[-1].numpy()
-        traffic.plot(days, np.where(words > 0, words, np.nan))
-        both.errorbar(words[-1] / days[-1], last.mean(), last.std(), marker="o", capsize=3)
+    curves = {label: Curve.of(result) for label, result in results.items()}
+    draw_regret(regret, curves)
+    for curve in curves.values():
+        traffic.plot(curve.days, np.where(curve.words > 0, curve.words, np.nan))
+        spread = curve.regret[-1].std()
+        both.errorbar(curve.words_per_day, curve.final_regret, spread, marker="o", capsize=3)
     traffic.set(xlabel="day", ylabel="words so far")
     both.set(xlabel="words a day", ylabel="final average regret")
     if any(result.words.any() for result in results.values()):

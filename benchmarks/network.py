@@ -1,0 +1,112 @@
+"""Bytes on the loopback interface and time a day, across processes. It needs Linux.
+
+The interface's counters see all its traffic, so keep other local connections quiet.
+"""
+
+import argparse
+import os
+import statistics
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from common import machine, show
+
+import torchdewa as td
+from torchdewa.distributed import Distributed, messages
+from torchdewa.distributed.star import Star
+
+B_E = 16
+
+
+def loopback_bytes() -> int:
+    lines = Path("/proc/net/dev").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.split()[0] == "lo:")
+
+
+def measure(jobs: Mapping[str, Callable[[], object]], days: int) -> dict[str, tuple[int, float]]:
+    """Each job's median bytes and milliseconds a day, over five turns after a warm-up."""
+    found: dict[str, list[tuple[float, float]]] = {name: [] for name in jobs}
+    for _ in range(6):
+        for name, job in jobs.items():
+            dist.barrier()
+            before, start = loopback_bytes(), time.perf_counter()
+            for _ in range(days):
+                job()
+            dist.barrier()
+            found[name].append((loopback_bytes() - before, 1e3 * (time.perf_counter() - start)))
+    medians = {
+        name: list(map(statistics.median, zip(*f[1:], strict=True))) for name, f in found.items()
+    }
+    return {name: (round(size / days), taken / days) for name, (size, taken) in medians.items()}
+
+
+def against_all_reduce(n: int, ranks: int) -> list[object]:
+    costs, total = torch.rand(n) / ranks, torch.empty(n)
+    learner, dense = Distributed(td.DEWA_S(n, ranks, B_E)), td.EWA(n, 1)
+
+    def reduce() -> None:
+        dist.all_reduce(total.copy_(costs))
+
+    def reduce_and_learn() -> None:
+        reduce()
+        dense.step(total)
+
+    jobs = {"ours": partial(learner.step, costs), "dense": reduce, "learn": reduce_and_learn}
+    ours, theirs, learning = measure(jobs, days=200 if n < 10**6 else 30).values()
+    return [n, ours[0], theirs[0], theirs[0] / ours[0], ours[1], theirs[1], learning[1]]
+
+
+def ways_to_a_maximum(ranks: int) -> list[list[object]]:
+    """The communication alone, for the maxima of the sampled experts."""
+    own, star = torch.rand(B_E), Star(None, None)
+
+    def walk() -> None:
+        best = own.clone()
+        for speaker in range(ranks):
+            heard = best.clone()
+            dist.broadcast(heard, speaker)
+            best = best.maximum(heard)
+
+    def join(heard: list[messages.Message]) -> messages.Message:
+        return [np.max([message[0] for message in heard], 0)]
+
+    jobs = {
+        "a broadcast from each rank in turn": walk,
+        "`all_reduce` of the maxima": lambda: dist.all_reduce(own.clone(), dist.ReduceOp.MAX),
+        "one reduction at rank 0 (shipped)": lambda: star.exchange(lambda: [own.numpy()], join),
+    }
+    return [[name, *result] for name, result in measure(jobs, days=300).items()]
+
+
+def rank_main(rank: int, ranks: int, folder: str) -> None:
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    torch.set_num_threads(1)
+    torch.manual_seed(rank)
+    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=ranks)
+    sizes = [against_all_reduce(n, ranks) for n in (100, 1000, 10**4, 10**5, 10**6)]
+    ways = ways_to_a_maximum(ranks)
+    if rank == 0:
+        header = ["n", "DEWA-S bytes", "`all_reduce` bytes", "saving", "DEWA-S ms"]
+        header += ["`all_reduce` ms", "`all_reduce` and EWA ms"]
+        show(f"A day on {ranks} ranks, b_e = {B_E}", header, sizes)
+        show(f"The maxima of {B_E} experts", ["way", "bytes", "ms"], ways)
+    dist.destroy_process_group()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ranks", type=int, default=4)
+    ranks = parser.parse_args().ranks
+    print(machine())
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.spawn(rank_main, (ranks, folder), ranks)
+
+
+if __name__ == "__main__":
+    main()
