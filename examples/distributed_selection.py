@@ -67,7 +67,7 @@ for _ in range(DAYS):
 pick = int(learner.expert)
 errors = torch.stack([error(expert, shard) for expert in range(len(recipes))])
 report = (
-    f"rank {rank} serves model {pick} and scored {scored / (DAYS * len(recipes)):.0%} of them a day. "
+    f"rank {rank} serves model {pick} and scored {scored / (DAYS * len(recipes)):.0%} of them. "
     f"Error on its shard: {errors[pick]:.1%} (best {errors.min():.1%}, mean {errors.mean():.1%})\n"
 )
 print(report + (f"{learner.accountant}\n" if rank == 0 else ""), end="", flush=True)

@@ -1,0 +1,95 @@
+"""The examples, and the code and links in the docs."""
+
+import re
+import shlex
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from events import read_run
+
+from torchdewa.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+
+
+def python(*arguments):
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def torchrun(ranks, script):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = ["--master-addr", "127.0.0.1", "--master-port", probe.getsockname()[1]]
+    return python("-m", "torch.distributed.run", "--nproc-per-node", ranks, *address, script)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_python_runs(page, capsys):
+    program = "\n".join(blocks(page, "python"))
+    if "init_process_group" in program:
+        Path("program.py").write_text(program)
+        assert torchrun(2, "program.py")
+    else:
+        torch.manual_seed(0)
+        exec(compile(program, page, "exec"), {})
+        assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("line", "".join(blocks(ROOT / "docs/files.md", "bash")).splitlines())
+def test_the_commands_run(line):
+    program, *arguments = shlex.split(line, comments=True)
+    assert program == "torchdewa" and main(arguments) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_the_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_ci_runs_the_readme_s_test_command():
+    (command,) = [line for line in blocks(PAGES[0], "bash")[0].splitlines() if "pytest" in line]
+    assert command in (ROOT / ".ci/run").read_text()
+
+
+def test_hpo_model_selection():
+    output = python(ROOT / "examples/hpo_model_selection.py", "--out", "out")
+    assert output.count("ends on sgd") == 4 and Path("out/regret.png").exists()
+
+
+def test_training_loop():
+    output = python(ROOT / "examples/training_loop.py", "--steps", 60, "--out", "out")
+    assert "6,000 forward passes" in output and "1,500 forward passes" in output
+    assert 60 in read_run("out/DEWA-S")["regret/average"]
+
+
+def test_distributed_selection():
+    output = torchrun(4, ROOT / "examples/distributed_selection.py")
+    served = re.findall(r"serves model (\d+) and scored 10%.*?: ([\d.]+)%.*mean ([\d.]+)%", output)
+    assert len(served) == 4 and len({model for model, *_ in served}) == 1
+    assert all(float(error) < float(mean) / 2 for _, error, mean in served)
