@@ -170,6 +170,8 @@ def edited(row, column, value, layout=long_rows):
         (edited(1, 3, "007", wide_rows), "'007' twice"),
         ("day,server,a\n1,x,0,5\n", "row 2 has 4 cells"),
         ("day;server;a\n1;x;1.234\n", "row 2.*1234 or 1.234.*--decimal"),
+        (text_of(wide_rows()).encode() + b"11,\xff,1,1,1", "row 8 is not UTF-8"),
+        ("day,server,a,remark\n1,x,0,fine\n", "'remark' .*not an expert's"),
         (long_rows()[:1], "no rows"),
         ("", "no table"),
         (b"\x00\x01\x02\xff" * 9 + b"\xff" * 90, "not text"),
@@ -181,10 +183,13 @@ def test_a_bad_table_is_refused_with_the_row_and_the_cause(load, content, messag
         load(content)
 
 
-def test_another_code_page_needs_its_name(load):
-    content = text_of(wide_rows(experts=["a", "b", "лес"], servers="xy")).encode("cp1251")
-    assert "--encoding" in load(content).notes[0]
-    assert load(content, encoding="cp1251").experts == ["a", "b", "лес"]
+def test_another_code_page_is_guessed_aloud_or_given(load):
+    experts = ["случайный лес", "линейная модель", "дерево"]
+    content = text_of(wide_rows(experts=experts, servers="xy")).encode("cp1251")
+    with pytest.warns(UnicodeWarning, match=r"read as cp1251.*--encoding"):
+        assert load(content).experts == experts
+    data = load(content, encoding="cp1251")
+    assert data.experts == experts and not data.notes
 
 
 def saved(save, *arrays, **named):

@@ -1,6 +1,7 @@
 """Play learners on costs, and record their regret and traffic."""
 
 import contextlib
+from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -117,7 +118,8 @@ class _Player(RegretMeter):
 
     def __init__(self, learner: Learner, log_dir: FilePath | None, names: list[str] | None) -> None:
         super().__init__(learner, log_dir=log_dir, names=names)
-        self._records: list[tuple[Tensor, Tensor, Tensor]] = []
+        # Picks, regret and words. Small pieces would fragment the heap between the costs' chunks.
+        self._series = array("q"), array("d"), array("q")
 
     def __enter__(self) -> "_Player":
         return self
@@ -132,11 +134,15 @@ class _Player(RegretMeter):
             picks, words = self.learner._engine.run(costs[days], mask, words=True)
             assert words is not None
             picks = picks.cpu()
-            self._records.append((picks, self._add(true[days], picks, mask), words.cpu()))
+            regret = self._add(true[days], picks, mask)
+            for series, more in zip(self._series, (picks, regret, words), strict=True):
+                series.frombytes(more.numpy(force=True).tobytes())
             start += span
 
     def result(self) -> Simulation:
-        picks, regret, words = map(torch.cat, zip(*self._records, strict=True))
+        picks, regret, words = (
+            torch.from_numpy(np.array(a)).view(self.day, -1) for a in self._series
+        )
         series = (
             picks,
             regret / torch.arange(1, self.day + 1, device="cpu")[:, None],

@@ -35,7 +35,7 @@ def load_costs(
             the distance from the highest.
         dayfirst: Whether 01/02/2024 is in February. Needed only where the file leaves it open.
         decimal: The decimal mark, "." or ",". Needed only where the file leaves it open.
-        encoding: The encoding of a CSV that is not UTF-8, UTF-16 or Windows-1252.
+        encoding: The code page of a CSV that is not UTF-8 or UTF-16. None guesses it.
         max_cells: The size limit, on days × experts × servers.
     """
     headers = {"day": day, "expert": expert, "server": server, "cost": cost}

@@ -166,4 +166,6 @@ def _values(table: Table, decimal: str | None, signed: bool) -> np.ndarray:
         cure = "Add one constant to all the costs, or use `maximize` (--maximize) for scores."
         raise ValueError(f"{place(i)} is a negative cost ({text}). {cure}")
     cause = f"is {text[:60]!r}, which is not a finite number" if text else "is missing its cost"
+    if bad.reshape(len(costs), -1)[i // len(rows)].all() and table.columns.expert is None:
+        raise ValueError(f"{place(i)} {cause}. If that column is not an expert's, remove it.")
     raise ValueError(f"{place(i)} {cause}. Mend it, or remove that server's rows of the day.")

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from ..files import marked_encoding
 from .columns import Columns, Headers, Table, identify, matches, missing
+from .encodings import guess_code_page
 
 _SEPARATORS = ",;\t|"
 _HEADER_WITHIN = 100  # lines
@@ -40,21 +41,23 @@ def read_csv(path: Path, headers: Headers, encoding: str | None, max_cells: int)
         given = encoding and codecs.lookup(encoding).name
     except LookupError:
         raise ValueError(f"`encoding` must be one such as 'cp1251', not {encoding!r}.") from None
-    known = marked or given
-    for attempt in [known] if known else ["utf-8", "cp1252"]:
+
+    def read(encoding: str) -> Table | None:
         try:
-            with path.open(encoding=attempt, newline="") as text:
-                table = _read_text(text, headers, max_cells)
+            with path.open(encoding=encoding, newline="") as text:
+                return _read_text(text, headers, max_cells)
         except UnicodeError:
-            continue
-        if attempt == "cp1252" and not known:
-            cure = "If names look wrong, give the `encoding` (--encoding)."
-            table.notes.append(f"The file is not UTF-8, and was read as Windows-1252. {cure}")
-        return table
-    raise ValueError(
-        f"it is not {known or 'UTF-8 or Windows-1252'} text. "
-        "Save it as UTF-8, or give its `encoding` (--encoding)."
-    )
+            return None
+
+    tried, notes = marked or given or "utf-8", []
+    table = read(tried)
+    if table is None and not (marked or given):
+        tried, *notes = guess_code_page(path)
+        table = read(tried)
+    if table is None:
+        cure = "Save it as UTF-8, or give its `encoding` (--encoding)."
+        raise ValueError(f"it is not {tried} text. {cure}")
+    return table._replace(notes=notes)
 
 
 def _read_text(text: TextIO, headers: Headers, max_cells: int) -> Table:
