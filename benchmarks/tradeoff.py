@@ -103,6 +103,9 @@ def curves(aggregation: Aggregation, hpob: Path, picture: Path) -> None:
         play = on_adversary if costs is None else partial(on_costs, costs)
         sizes = (12, 6, p, HPOB_BUDGETS) if source == "HPO-B" else (N, S, p, BUDGETS)
         pair = axes[column :: len(sources)]
+        for panel, unit in zip(pair, ("words", "bytes"), strict=True):
+            panel.set(xscale="log", yscale="log", xlabel=f"{unit} a day", ylabel="total regret")
+        pair[0].set_title(source)
         for name, builds in contenders(*sizes).items():
             points = list(map(play, builds))
             words, size, regret, error = zip(*points, strict=True)
@@ -110,9 +113,6 @@ def curves(aggregation: Aggregation, hpob: Path, picture: Path) -> None:
                 panel.errorbar(traffic, regret, error, marker="o", markersize=4, label=name)
             chosen = points[0 if "paper" in name else 2]
             rows.setdefault(name, [name]).append(f"{chosen.regret:,.1f} ({chosen.words:.0f})")
-        for panel, unit in zip(pair, ("words", "bytes"), strict=True):
-            panel.set(xscale="log", yscale="symlog", xlabel=f"{unit} a day", ylabel="total regret")
-        pair[0].set_title(source)
     plots.save(figure, picture)
     title = f"Total regret (and words a day) near 50 words, or 6 on HPO-B: {over}"
     show(title, ["protocol", *sources], list(rows.values()))

@@ -1,17 +1,31 @@
 """How the kernels are compiled and cached."""
 
+import contextlib
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Function = Callable[..., Any]
 
 # Numba refreshes a cached kernel when its own file changes, but not when a helper's file does.
 _SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
 _VERSION = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
+
+
+class _QuickCache(FunctionCache):
+    """Loads a kernel without first importing all of Numba's compiler, which takes half a second."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        except (AttributeError, OSError, TypeError):  # Such as from a Numba with other internals.
+            return super().load_overload(signature, context)
 
 
 def helper(function: Function) -> Function:
@@ -28,8 +42,8 @@ def reduction(function: Function) -> Function:
 def kernel(function: Function) -> Function:
     """Compile an entry point on first use. It releases the GIL, and is cached on disk."""
     function.__qualname__ += f"_{_VERSION:08x}"
-    options = {"nogil": True, "error_model": "numpy", "fastmath": False}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # Neither the package nor the user's cache folder is writable.
-        return numba.njit(function, **options)
+    compiled = numba.njit(function, nogil=True, error_model="numpy", fastmath=False)
+    # Raised if neither the package nor the user's cache folder is writable.
+    with contextlib.suppress(RuntimeError):
+        compiled._cache = _QuickCache(function)
+    return compiled
