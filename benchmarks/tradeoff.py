@@ -23,6 +23,7 @@ from torchdewa.learners import budget
 N, S, DAYS, RUNS = 100, 50, 10_000, 10
 ADVERSARY_DAYS, ADVERSARY_RUNS = 3000, 3
 BUDGETS, HPOB_BUDGETS = (5, 15, 50, 150, 500), (2, 4, 6, 12, 30)
+PARTS = ("sum", "max", "l2", "equal", "bursts")
 
 Build = Callable[..., td.Learner]
 
@@ -151,19 +152,40 @@ def equal_words(hpob: Path, runs: int = 50) -> None:
     show(f"Total regret at equal words, ± the standard error of {runs} seeds", header, rows)
 
 
+def on_bursts(seeds: int = 8) -> None:
+    """Regret on bursts differs much from one stream to the next, so each seed has its own."""
+    builds: dict[str, Build] = {
+        "plain sync": partial(td.DEWA_C, b_e=N, every=S * (N + 1) // 50),
+        "DEWA-C": partial(td.DEWA_C, b_e=3, every=4),
+        "DEWA-C, jitter=0.15": partial(td.DEWA_C, b_e=3, every=4, jitter=0.15),
+        "`for_budget`": partial(td.for_budget, words_per_day=50),
+    }
+    regrets = torch.zeros(len(builds))
+    for seed in range(seeds):
+        costs = streams.bursts(DAYS, N, S, seed=seed).tensor()
+        for k, build in enumerate(builds.values()):
+            regrets[k] += td.simulate(build(N, S, seed=seed), costs).regret[-1] * DAYS / seeds
+    show(
+        f"Total regret at 50 words a day on {seeds} bursty streams",
+        list(builds),
+        [regrets.tolist()],
+    )
+
+
 def main() -> None:
-    parts = {"sum": "sum", "max": "max", "l2": 2.0}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("hpob", type=Path, help="HPO-B's test split, as `load_hpob` takes it")
-    parser.add_argument("--only", nargs="+", choices=[*parts, "equal"], default=[*parts, "equal"])
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--out", type=Path, default=Path("runs/tradeoff"))
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
     for name in given.only:
         if name == "equal":
             equal_words(given.hpob)
+        elif name == "bursts":
+            on_bursts()
         else:
-            curves(parts[name], given.hpob, given.out / f"tradeoff-{name}.png")
+            curves(2.0 if name == "l2" else name, given.hpob, given.out / f"tradeoff-{name}.png")
 
 
 if __name__ == "__main__":

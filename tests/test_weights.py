@@ -41,6 +41,7 @@ def test_an_expert_comes_back_from_any_lag(backend):
 @both_backends
 @pytest.mark.parametrize("eta", [None, 1000])
 @pytest.mark.parametrize("size", [1e30, 1e307, 1e-300])
+@pytest.mark.filterwarnings("ignore:overflow")
 def test_extreme_costs_leave_a_distribution(build, size, eta, backend):
     learner = build(eta=eta, backend=backend, validate=False)
     picks = learner.run(costs_for(40).double() * size)

@@ -119,7 +119,7 @@ class _Player(RegretMeter):
     def __init__(self, learner: Learner, log_dir: FilePath | None, names: list[str] | None) -> None:
         super().__init__(learner, log_dir=log_dir, names=names)
         # Picks, regret and words. Small pieces would fragment the heap between the costs' chunks.
-        self._series = array("q"), array("d"), array("q")
+        self._series: list[array[Any]] = [array(kind) for kind in "qdq"]
 
     def __enter__(self) -> "_Player":
         return self

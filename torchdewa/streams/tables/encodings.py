@@ -14,7 +14,8 @@ _NOT_WESTERN = re.compile(r"[^\0-\x7f]{4}|\ufffd")
 
 def guess_code_page(path: Path) -> tuple[str, str]:
     """The code page of a file that is not UTF-8, and a note for the user."""
-    sound, unsound = 0, {}
+    unsound: dict[int, bytes] = {}
+    sound = 0
     with path.open("rb") as file:
         for row, line in enumerate(file, 1):
             if not line.isascii() and len(unsound) < _MOST_LINES:

@@ -49,7 +49,8 @@ def read_csv(path: Path, headers: Headers, encoding: str | None, max_cells: int)
         except UnicodeError:
             return None
 
-    tried, notes = marked or given or "utf-8", []
+    tried = marked or given or "utf-8"
+    notes: list[str] = []
     table = read(tried)
     if table is None and not (marked or given):
         tried, *notes = guess_code_page(path)
