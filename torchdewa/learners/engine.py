@@ -232,7 +232,7 @@ class Engine:
         """Today's draws for `servers`, out of a block of days that is drawn at once."""
         drawn = self._drawn.get(servers)
         if drawn is None or self.day not in drawn[0]:
-            days = min(128, self._days_within(self.protocol.cells))
+            days = min(128, self._days_within(self.protocol.draws))
             drawn = self._drawn[servers] = (
                 range(self.day, self.day + days),
                 self._draw(days, servers),

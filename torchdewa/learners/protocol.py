@@ -89,11 +89,15 @@ class Protocol:
         return [self.estimator] if self.query is None else [self.estimator, self.query]
 
     @property
+    def draws(self) -> int:
+        """About how many random numbers a day takes."""
+        return self.replicas * self.lanes * (self.estimator.b_e + 1) * self.estimator.s
+
+    @property
     def cells(self) -> int:
         """About how many elements a day's largest tensor has."""
-        estimator = self.estimator
-        slots = estimator.n if isinstance(estimator, Carry) else estimator.b_e + 1
-        return self.replicas * self.lanes * max(slots * estimator.s, estimator.n)
+        columns = self.estimator.s if isinstance(self.estimator, Carry) else 1
+        return max(self.draws, self.replicas * self.lanes * self.estimator.n * columns)
 
     def start(self, seed: int, dtype: torch.dtype) -> State:
         """The state before the first day, on the CPU."""
