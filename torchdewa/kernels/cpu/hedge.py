@@ -17,7 +17,7 @@ from .random import bits, uniform
 
 _LARGEST = sys.float_info.max
 _CEILING = _LARGEST / 4
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_TAYLOR = tuple(tuple(1 / math.factorial(k + i) for i in range(4)) for k in (8, 4, 0))
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 _LN2_LOW = 1.9082149292705877e-10
@@ -26,14 +26,18 @@ _SEARCH_BLOCK = 64
 
 @helper
 def _exp_minus(x: float) -> float:
-    """exp(-x) for x >= 0, to 15 digits, and 0 below 1e-300. Unlike libm's, it vectorizes."""
+    """exp(-x) for x >= 0, to 14 digits, and 0 below 1e-300. Unlike libm's, it vectorizes."""
     y = -smaller(x, 690.0)
     shifted = y * (1 / math.log(2)) + _ROUNDER
     halvings = shifted - _ROUNDER
     rest = (y - halvings * _LN2_HIGH) - halvings * _LN2_LOW
-    series = 0.0
-    for term in _TAYLOR:
-        series = series * rest + term
+    # Four short chains of multiplications, which overlap where one long chain would wait.
+    square = rest * rest
+    a, b, c, d = _TAYLOR[0]
+    for terms in _TAYLOR[1:]:
+        a, b = a * (square * square) + terms[0], b * (square * square) + terms[1]
+        c, d = c * (square * square) + terms[2], d * (square * square) + terms[3]
+    series = (a + b * rest) + (c + d * rest) * square
     value = from_bits(to_bits(series) + (to_bits(shifted) << uint64(52)))
     return value if x < 690.0 else 0.0
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray, uint64
 
 from ..random import FACTOR, SAMPLE, TIMER
-from .intrinsics import LINE, prefetch
+from .intrinsics import prefetch
 from .jit import helper, kernel
 from .random import below, bits, fill_offsets, spare_bits, uniform, wrap
 
@@ -69,11 +69,10 @@ def _walk(costs: ndarray, rows: ndarray, order: ndarray, factors: ndarray, found
     flat = costs.reshape(-1)
     for k in range(0, len(rows), 4):
         four = rows[k], rows[min(k + 1, last)], rows[min(k + 2, last)], rows[min(k + 3, last)]
-        for later in range(k + 4, min(k + 8, len(rows))):
-            for j in range(0, s, LINE // costs.itemsize):
-                prefetch(flat, rows[later] * s + j)
         a = b = c = d = (-np.inf if factors[0] < 0 else 0.0), 0
         for j in range(s):
+            if j % 4 == 0:  # The next four rows come from memory meanwhile, a line at a time.
+                prefetch(flat, rows[min(k + 4 + j // 4 % 4, last)] * s + j)
             a = _meet(a, flat[uint64(four[0] * s) + order[j]] * factors[j])
             b = _meet(b, flat[uint64(four[1] * s) + order[j]] * factors[j])
             c = _meet(c, flat[uint64(four[2] * s) + order[j]] * factors[j])
