@@ -83,7 +83,8 @@ def contenders(n: int, s: int, p: float, budgets: tuple[int, ...]) -> dict[str, 
 
 def hpob_costs(path: Path, p: float) -> Tensor:
     """The 12 by 6 block, with true costs in [0, 1]."""
-    return td.load_hpob(path, align="position", servers=6, normalize=False).costs / 6 ** (1 / p)
+    data = td.load_hpob(path, align="position", servers=6, days=200, normalize=False)
+    return data.costs / 6 ** (1 / p)
 
 
 def curves(aggregation: Aggregation, hpob: Path, picture: Path) -> None:

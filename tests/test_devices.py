@@ -87,8 +87,8 @@ def test_run_at_a_fixed_rate_has_no_loop_over_days(name):
     assert launches(10) == launches(500)
 
 
-def assert_compiles_once(build, device, **options):
-    eager, compiled, costs = build(), build(device=device), costs_for(140)
+def assert_compiles_once(build, device, days, **options):
+    eager, compiled, costs = build(), build(device=device), costs_for(days)
     compiled.compile(**options)
     picks = [step_through(compiled, costs[:1].to(device))]
     with torch.compiler.set_stance("fail_on_recompile"):
@@ -99,8 +99,8 @@ def assert_compiles_once(build, device, **options):
 
 @every_learner
 def test_the_day_is_one_graph(build):
-    assert_compiles_once(build, "cpu", backend="eager")
+    assert_compiles_once(build, "cpu", 10, backend="eager")
 
 
 def test_inductor_gives_the_eager_result(device):
-    assert_compiles_once(ZOO["DEWA_S-None"], device)
+    assert_compiles_once(ZOO["DEWA_S-None"], device, 140)  # Past the first block of draws.

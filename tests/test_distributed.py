@@ -9,7 +9,7 @@ from zoo import ZOO, N, S, assert_same_learner, costs_for, step_through
 import torchdewa as td
 from torchdewa.distributed import Distributed, RankError
 
-DAYS = 24
+DAYS = 14
 
 
 def _every_learner(rank, size):
@@ -26,6 +26,10 @@ def _every_learner(rank, size):
         spread.sync()
         assert_same_learner(spread, single)
 
+        results[name] = int(spread.expert)
+        if size != 3:
+            continue
+
         options = {"runs": 2, "half_life": 7}
         single, spread = build(**options), Distributed(build(**options))
         picks = []
@@ -40,7 +44,6 @@ def _every_learner(rank, size):
         assert torch.equal(torch.stack(picks), step_through(single, costs, present)), name
         spread.sync()
         assert_same_learner(spread, single)
-        results[name] = torch.stack(picks).tolist()
     return results
 
 

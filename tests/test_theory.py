@@ -65,6 +65,12 @@ def test_b_e_for_regret_inverts_the_bound(aggregation):
         bounds.b_e_for_regret(100, 10, 0.01, aggregation)
 
 
+def test_dewa_s_is_within_a_logarithm_of_the_lower_bound():
+    n, s, days, regret = 1000, 5, 10**5, 0.02
+    upper = bounds.words_bound(n, s, days, bounds.b_e_for_regret(n, days, regret))
+    assert 1 < upper / bounds.words_lower_bound(n, s, days, regret) < 4 * math.log(n)
+
+
 def test_the_words_bound_is_reached_at_costs_of_1():
     costs = torch.arange(1.0, 5).repeat(50, 10, 1) / 10
     for kind, aggregation in ((td.DEWA_S, "sum"), (td.DEWA_M, "max")):

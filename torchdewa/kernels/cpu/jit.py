@@ -23,9 +23,11 @@ class _QuickCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             rtsys.initialize(context)
-            return self._load_overload(signature, context)
+            found = self._load_overload(signature, context)
         except (AttributeError, OSError, TypeError):  # Such as from a Numba with other internals.
-            return super().load_overload(signature, context)
+            found = super().load_overload(signature, context)
+        # Processes that save at the same moment can leave one signature's code under another's.
+        return found if found and found.signature.args == signature else None
 
 
 def helper(function: Function) -> Function:
