@@ -151,12 +151,8 @@ class Engine:
                     lane = self._fuse(widen(block).contiguous().numpy(), start)
                     played, sent = torch.from_numpy(lane.played), torch.from_numpy(lane.sent)
                 else:
-                    one_day = isinstance(self.protocol.estimator, Bandit)
-                    luck = (
-                        self.luck(range(self.s))
-                        if one_day
-                        else self._draw(len(block), range(self.s))
-                    )
+                    servers = range(self.s)
+                    luck = self.luck(servers) if span == 1 else self._draw(len(block), servers)
                     played, sent = self._play(block, None if mask is None else mask[days], luck)
                 picks[days] = played
                 if traffic is not None:

@@ -2,7 +2,7 @@
 
 `out` is `[days, replicas, copies, n]` and gets `gain` times each sum. `sent` is
 `[days, replicas, kinds]`: a cell that rounds to 1 counts in column `ones`, and one that rounds to
-more in column `more`.
+more in column `more`. A *mask* is a vector of uint64 with one bit for each cell of a tile.
 """
 
 import numpy as np
