@@ -15,7 +15,7 @@ from torch import Tensor
 
 import torchdewa as td
 from torchdewa import streams
-from torchdewa.aggregation import Aggregation, aggregate, exponent
+from torchdewa.aggregation import Aggregation, exponent
 from torchdewa.evaluation import plots
 from torchdewa.evaluation.lineups import budget_lineup
 from torchdewa.learners import budget
@@ -48,17 +48,9 @@ def on_adversary(build: Build) -> Point:
     outcomes = []
     for seed in range(ADVERSARY_RUNS):
         learner = build(N, S, seed=seed)
-        adversary, p = (
-            streams.leader_adversary(S, learner.aggregation),
-            exponent(learner.aggregation),
-        )
-        totals, paid = torch.zeros(N, dtype=torch.float64), 0.0
-        for _ in range(ADVERSARY_DAYS):
-            costs = adversary(learner.probs)
-            true = aggregate(costs, p, torch.float64)
-            totals, paid = totals + true, paid + float(true[learner.step(costs)])
-        count = learner.accountant
-        regret = paid - float(totals.min())
+        adversary = streams.leader_adversary(S, learner.aggregation)
+        result = td.simulate(learner, adversary, days=ADVERSARY_DAYS)
+        count, regret = learner.accountant, float(result.regret[-1]) * ADVERSARY_DAYS
         outcomes.append((count.words / ADVERSARY_DAYS, count.bytes / ADVERSARY_DAYS, regret))
     words, size, regrets = zip(*outcomes, strict=True)
     error = statistics.stdev(regrets) / ADVERSARY_RUNS**0.5

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._arguments import optional_positive
 from ..accountant import Accountant
 from ..learners import inputs
-from ..learners.base import Learner
+from ..learners.base import Learner, require_learner
 from ..learners.inputs import ArrayLike, CostFunction
 from .days import Days
 from .handshake import synchronize
@@ -79,8 +79,7 @@ class Distributed(torch.nn.Module):
         timeout: float | datetime.timedelta | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(learner, Learner):
-            raise TypeError(f"`learner` must be a learner, but got {type(learner).__name__}.")
+        require_learner(learner)
         if isinstance(timeout, datetime.timedelta):
             timeout = timeout.total_seconds()
         timeout = optional_positive("timeout", timeout)

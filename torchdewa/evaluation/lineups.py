@@ -21,14 +21,7 @@ _HIGH_PROBABILITY: dict[Any, Any] = {DEWA_S: DEWA_S_P, DEWA_M: DEWA_M_P, DEWA_L:
 
 def usual_lineup(n: int, p: float, scale: float) -> Lineup:
     """Each protocol that fits the aggregation `p`, at its usual settings."""
-    kind: Any
-    own: dict[str, Any]
-    if p == 1:
-        kind, own = DEWA_S, {"scale": scale}
-    elif math.isinf(p):
-        kind, own = DEWA_M, {"aggregation": name_of(p)}
-    else:
-        kind, own = DEWA_L, {"p": p, "draws": budget.draws_for(p)}
+    kind, own = budget.protocol_for(p, scale)
     entries = [
         _entry(EWA, aggregation=name_of(p)),
         _entry(Exp3, aggregation=name_of(p)),
@@ -58,13 +51,13 @@ def budget_lineup(n: int, s: int, p: float, scale: float, words: float) -> Lineu
         fitted(EWA, n * s + s, aggregation=name_of(p)),
         fitted(Exp3, 2 * s, aggregation=name_of(p)),
         _entry(kind, **settings),
-        fitted(_HIGH_PROBABILITY[kind], s + _COPIES * copies, b_e=n, **own),
+        fitted(_HIGH_PROBABILITY[kind], s + _COPIES * copies, b_e=n, copies=_COPIES, **own),
     ]
     asked = min(_B_S, s)
     if p == math.inf:
-        entries.append(fitted(BASE_M, asked * (n + 1), b_e=n))
+        entries.append(fitted(BASE_M, asked * (n + 1), b_e=n, b_s=_B_S))
     if p == 1:
-        entries.append(fitted(BASE_S, s + asked * n, b_e=n))
+        entries.append(fitted(BASE_S, s + asked * n, b_e=n, b_s=_B_S))
         entries.append(_entry(DEWA_C, **budget.carry_settings(n, s, words)))
         entries.append(fitted(DEWA_C, n * s + s, "plain sync", b_e=n))
     return dict(entries)

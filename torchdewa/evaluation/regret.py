@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ..aggregation import aggregate, exponent, neutral
 from ..estimators.base import widen
 from ..learners import inputs
-from ..learners.base import Learner
+from ..learners.base import Learner, require_learner
 from ..learners.inputs import ArrayLike
 from ..streams.files import FilePath
 from .board import Board
@@ -46,8 +47,7 @@ class RegretMeter:
         log_dir: FilePath | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        if not isinstance(learner, Learner):
-            raise TypeError(f"`learner` must be a learner, but got {type(learner).__name__}.")
+        require_learner(learner)
         if names is not None and len(names) != learner.n:
             raise ValueError(f"`names` must name all {learner.n} experts, but has {len(names)}.")
         self.learner, self.day = learner, 0
@@ -122,7 +122,7 @@ class RegretMeter:
             self._board.close()
             self._board = None
 
-    def __enter__(self) -> "RegretMeter":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: Any) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._arguments import integer
 from ..aggregation import exponent
 from ..learners import inputs
-from ..learners.base import Learner
+from ..learners.base import Learner, require_learner
 from ..learners.inputs import ArrayLike
 from ..streams.adversary import Adversary
 from ..streams.files import FilePath
@@ -91,8 +91,7 @@ def simulate_together(
     advance: Callable[[int], Any] = lambda days: None,
 ) -> list[Simulation]:
     """`simulate` for learners of one size and aggregation, in one pass over the costs."""
-    if not isinstance(first := learners[0], Learner):
-        raise TypeError(f"`learner` must be a learner, but got {type(first).__name__}.")
+    require_learner(first := learners[0])
     names = costs.experts if isinstance(costs, NamedCosts) else None
     chunks = _chunks(first, costs, None if days is None else integer("days", days), present)
     with contextlib.ExitStack() as stack:
@@ -120,9 +119,6 @@ class _Player(RegretMeter):
         super().__init__(learner, log_dir=log_dir, names=names)
         # Picks, regret and words. Small pieces would fragment the heap between the costs' chunks.
         self._series: list[array[Any]] = [array(kind) for kind in "qdq"]
-
-    def __enter__(self) -> "_Player":
-        return self
 
     def play(self, costs: Tensor, present: Tensor | None, true: Tensor) -> None:
         start = 0

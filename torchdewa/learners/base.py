@@ -98,7 +98,6 @@ class Learner(torch.nn.Module):
         name = next(c.__name__ for c in type(self).__mro__ if Learner in c.__bases__)
         shared = {"eta": eta, "runs": runs, "half_life": half_life, "every": every}
         self._settings = {"protocol": name, **own, **shared}
-        self._replicated = runs is not None
 
         if seed is None:
             seed = int(torch.randint(2**63 - 1, (), device="cpu"))
@@ -122,7 +121,7 @@ class Learner(torch.nn.Module):
     def run(self, costs: ArrayLike, *, present: ArrayLike | None = None) -> Tensor:
         """`step` over `[T, n, s]`, but faster. Returns `[T]` picks. `present` may be `[T, s]`."""
         picks, _ = self._engine.run(costs, present)
-        return picks if self._replicated else picks[:, 0]
+        return picks if self._engine.pick_shape else picks[:, 0]
 
     def forward(
         self, costs: ArrayLike | CostFunction, *, present: ArrayLike | None = None
@@ -197,7 +196,7 @@ class Learner(torch.nn.Module):
         return name_of(self._engine.protocol.estimator.p)
 
     def _per_run(self, tensor: Tensor) -> Tensor:
-        return tensor if self._replicated else tensor[0]
+        return tensor if self._engine.pick_shape else tensor[0]
 
     def _coordinator(self) -> Engine:
         if self._engine.holds.start > 0:
@@ -245,3 +244,9 @@ class Learner(torch.nn.Module):
             missing_keys.extend(prefix + k for k in checkpoint.dump(self._engine, self._settings))
         rest = {prefix + k: v for k, v in entries.items() if k not in saved}
         super()._load_from_state_dict(rest, prefix, *arguments)
+
+
+def require_learner(learner: object) -> None:
+    """The check of an argument named `learner`."""
+    if not isinstance(learner, Learner):
+        raise TypeError(f"`learner` must be a learner, but got {type(learner).__name__}.")

@@ -62,9 +62,13 @@ def reports_per_expert(s: int, p: float) -> float:
     return 1.0 if p == 1 else float((1 / np.arange(1, s + 1)).sum())
 
 
-def draws_for(p: float) -> int:
-    """Enough draws of DEWA-L for a moderate variance."""
-    return math.ceil(3 / p)
+def protocol_for(p: float, scale: float) -> tuple[Callable[..., Learner], dict[str, Any]]:
+    """The paper's protocol for `p` and its own arguments. DEWA-L's draws tame its variance."""
+    if p == 1:
+        return DEWA_S, {"scale": scale}
+    if math.isinf(p):
+        return DEWA_M, {"aggregation": name_of(p)}
+    return DEWA_L, {"p": p, "draws": math.ceil(3 / p)}
 
 
 def carry_settings(n: int, s: int, words: float) -> dict[str, Any]:
@@ -78,19 +82,18 @@ def unbiased_settings(
     n: int, s: int, p: float, words: float, scale: float
 ) -> tuple[float, Callable[..., Learner], dict[str, Any]]:
     """The paper's protocol for `p` with the least noise in the budget: noise, class, arguments."""
+    kind, own = protocol_for(p, scale)
     if p == 1:
         # Past b_e = n, more words buy a finer scale, until half of all the cells are reported.
         noise, signals, every = _split(s, 1, max(n, n * s // 2), words, lambda b: n / b)
         b_e = min(n, signals)
-        return noise, DEWA_S, {"b_e": b_e, "scale": scale * b_e / signals, "every": every}
+        return noise, kind, {"b_e": b_e, "scale": scale * b_e / signals, "every": every}
     price, moment = reports_per_expert(s, p), 1.0
-    own: dict[str, Any] = {"aggregation": name_of(p)}
-    if math.isfinite(p):
-        draws = draws_for(p)
-        price, own = price * draws, {"p": p, "draws": draws}
+    if draws := own.get("draws"):
+        price *= draws
         moment = (math.gamma(1 - 2 / (draws * p)) / math.gamma(1 - 1 / (draws * p)) ** 2) ** draws
     noise, b_e, every = _split(s, price, n, words, lambda b: n / b * moment - 1)
-    return noise, DEWA_L if math.isfinite(p) else DEWA_M, {"b_e": b_e, **own, "every": every}
+    return noise, kind, {"b_e": b_e, **own, "every": every}
 
 
 def _split(
