@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdewa as td
+from torchdewa.learners.fused import FusedLane
 
 ETA = 0.1
 CELLS = 50_000_000  # 200 MB of costs, which no cache holds
@@ -92,6 +93,23 @@ def options(device: str, rounds: int) -> None:
         )
     header = ["n × s", "b_e", "adaptive step", "adaptive run", "8 copies step", "8 copies run"]
     show("Time over that of one DEWA-S at a fixed rate (targets: 1.5 and 5)", header, rows)
+
+
+def copies_profile(device: str, rounds: int) -> None:
+    """The two CPU kernels of a day, each timed alone on one thread with 1 copy and with 8."""
+    costs, threads = costs_for(100, 50, "cpu").numpy(), torch.get_num_threads()
+    jobs = {}
+    for copies in (1, 8):
+        engine = td.DEWA_S_P(100, 50, 100, copies=copies, eta=ETA)._engine
+        lane = FusedLane(engine.protocol, engine.state, len(costs), validate=True)
+        lane.play(costs, 0)
+        jobs[f"estimates {copies}"] = partial(lane._estimate, costs, 0)
+        jobs[f"weights {copies}"] = partial(lane._weigh, lane._lanes, 0)
+    torch.set_num_threads(1)
+    micros = {job: 1e6 * time / len(costs) for job, time in seconds(jobs, rounds).items()}
+    torch.set_num_threads(threads)
+    rows = [[k, micros[f"{k} 1"], micros[f"{k} 8"]] for k in ("estimates", "weights")]
+    show("Kernels at 100 × 50, b_e = n: microseconds a day", ["kernel", "1 copy", "8 copies"], rows)
 
 
 def against_river(device: str, rounds: int) -> None:
@@ -175,7 +193,15 @@ def startup(device: str, rounds: int) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (against_loops, options, against_river, scaling, torch_path, startup)
+    for part in (
+        against_loops,
+        options,
+        copies_profile,
+        against_river,
+        scaling,
+        torch_path,
+        startup,
+    )
 }
 
 
