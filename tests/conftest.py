@@ -10,6 +10,8 @@ settings.load_profile("quick")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+    # The workers fill the cores, so the programs that they start keep to one thread too.
+    os.environ.update(OMP_NUM_THREADS="1", TORCHINDUCTOR_COMPILE_THREADS="1")
 
 
 @pytest.fixture(params=["cpu", "cuda"])

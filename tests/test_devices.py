@@ -103,4 +103,6 @@ def test_the_day_is_one_graph(build):
 
 
 def test_inductor_gives_the_eager_result(device):
-    assert_compiles_once(ZOO["DEWA_S-None"], device, 140)  # Past the first block of draws.
+    options = {"cpp_cache_precompile_headers": False}  # One graph does not repay that.
+    # These days reach past the first block of draws.
+    assert_compiles_once(ZOO["DEWA_S-None"], device, 140, options=options)
