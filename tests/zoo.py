@@ -22,7 +22,7 @@ def _kind(name, *arguments, **own):
     return label, build
 
 
-ZOO = dict(
+RELEASED = dict(
     [
         _kind("DEWA_S", 4),
         _kind("DEWA_S", None),
@@ -52,6 +52,8 @@ ZOO = dict(
         _kind("Exp3", aggregation="max", every=2),
     ]
 )
+
+ZOO = RELEASED
 
 every_learner = pytest.mark.parametrize("build", ZOO.values(), ids=ZOO.keys())
 both_backends = pytest.mark.parametrize("backend", ["auto", "torch"])
