@@ -13,9 +13,9 @@ import torch
 from common import machine, seconds, show
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+from torchdewa.learners.fused import FusedLane
 
 import torchdewa as td
-from torchdewa.learners.fused import FusedLane
 
 ETA = 0.1
 CELLS = 50_000_000  # 200 MB of costs, which no cache holds

@@ -17,7 +17,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 STEPS = 200
 MOST_ROWS = 600
-TARGET = Path(__file__).parents[1] / "torchdewa" / "streams" / "sample.json"
+TARGET = Path(__file__).parents[1] / "torchdewa" / "readers" / "sample.json"
 
 
 def log(u: float, low: float, high: float) -> float:

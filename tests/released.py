@@ -41,11 +41,15 @@ def names():
             takes = inspect.isfunction(value) or is_class
             found[key] = arguments(value) if takes else []
             for member in dir(value) if is_class else []:
-                inherited = any(member in vars(c) for c in value.__mro__[1:] if "dewa" in c.__module__)
+                inherited = any(
+                    member in vars(c) for c in value.__mro__[1:] if "dewa" in c.__module__
+                )
                 ours = member in vars(value) or not hasattr(torch.nn.Module, member)
                 if member[0] != "_" and ours and not inherited:
                     method = getattr(value, member)
-                    found[f"{key}.{member}"] = arguments(method) if inspect.isfunction(method) else []
+                    found[f"{key}.{member}"] = (
+                        arguments(method) if inspect.isfunction(method) else []
+                    )
     return found
 
 
@@ -71,7 +75,10 @@ def play(name, way, **options):
 
 def budgets():
     cases = itertools.product(
-        [(100, 50), (12, 6), (3, 1)], [0.5, 6, 50, 500, 10**4], ["sum", "max", "min", 2], [True, False]
+        [(100, 50), (12, 6), (3, 1)],
+        [0.5, 6, 50, 500, 10**4],
+        ["sum", "max", "min", 2],
+        [True, False],
     )
     return [
         repr(td.for_budget(*size, words, aggregation=aggregation, adversarial=adversarial))

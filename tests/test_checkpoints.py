@@ -3,11 +3,12 @@
 import copy
 import io
 import pickle
-from pathlib import Path
+from itertools import product
 
 import pytest
 import torch
 from zoo import (
+    RELEASED,
     ZOO,
     N,
     S,
@@ -16,6 +17,7 @@ from zoo import (
     both_backends,
     costs_for,
     every_learner,
+    load_fixture,
     step_through,
 )
 
@@ -72,7 +74,7 @@ def test_a_parent_s_precision_leaves_the_state_alone(build):
         (lambda: td.DEWA_S(N + 1, S, 4), {}, "n=13, not 12"),
         (lambda: td.DEWA_S(N, S + 1, 3), {}, "s=6, not 5; b_e=3, not 4"),
         (lambda: td.DEWA_M(N, S, 4), {}, "protocol='DEWA_M'"),
-        (ZOO["DEWA_S-4"], {"format_version": torch.tensor(2)}, "version 2.*Upgrade"),
+        (ZOO["DEWA_S-4"], {"format_version": torch.tensor(3)}, "version 3.*Upgrade"),
         (ZOO["DEWA_S-4"], {"settings": torch.zeros(3)}, "damaged"),
         (ZOO["DEWA_S-4"], {"weights_lag": torch.zeros(3)}, "`weights_lag` is not a tensor of"),
         (ZOO["DEWA_S-4"], {"weights_gap": torch.zeros(1, 1).half()}, "cast to torch.float16"),
@@ -95,13 +97,13 @@ def test_a_parent_s_checkpoint_without_the_learner():
     saved = {k: v for k, v in parent.state_dict().items() if k.startswith("net.")}
     with pytest.raises(RuntimeError, match=r"Missing key.*picker\.day"):
         parent.load_state_dict(saved)
-    assert "picker.day" in parent.load_state_dict(saved, strict=False).missing_keys
+    assert "picker.day_count" in parent.load_state_dict(saved, strict=False).missing_keys
 
 
-@pytest.mark.parametrize("name", ZOO)
-def test_format_1_still_loads_and_continues(name):
-    """The fixture holds each learner after 20 days, and what it then did on 20 more."""
-    fixture = torch.load(Path(__file__).parent / "fixtures/checkpoints-v1.pt", weights_only=True)
+@pytest.mark.parametrize(("version", "name"), [*product([1], RELEASED), *product([2], ZOO)])
+def test_each_format_still_loads_and_continues(version, name):
+    """A fixture holds each learner after 20 days, and what it then did on 20 more."""
+    fixture = load_fixture(f"checkpoints-v{version}.pt")
     saved, learner = fixture["learners"][name], ZOO[name](seed=0)
     learner.load_state_dict(saved["state"])
     assert learner.day == 20 and learner.run(fixture["costs"][20:]).tolist() == saved["picks"]

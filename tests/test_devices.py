@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from zoo import ZOO, N, S, assert_same_learner, costs_for, every_learner, step_through
+from zoo import RELEASED, ZOO, N, S, assert_same_learner, costs_for, every_learner, step_through
 
 import torchdewa as td
 
@@ -73,7 +73,7 @@ def test_validation_reads_back_once_a_call(build, monkeypatch):
     assert len(reads) == 2
 
 
-@pytest.mark.parametrize("name", [k for k in ZOO if not k.startswith(("Exp3", "DEWA_C"))])
+@pytest.mark.parametrize("name", [k for k in RELEASED if not k.startswith(("Exp3", "DEWA_C"))])
 def test_run_at_a_fixed_rate_has_no_loop_over_days(name):
     def launches(days):
         learner = ZOO[name](eta=1, backend="torch", validate=False)

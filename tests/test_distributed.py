@@ -39,6 +39,10 @@ def _every_learner(rank, size):
                 assert server in mine and mask[server]
                 return day[experts, server]
 
+            if t % 4 == 3 and spread.ask().keys() == set(spread.servers):
+                asked = spread.ask().items()
+                picks.append(spread.tell({j: day[experts, j] for j, experts in asked if mask[j]}))
+                continue
             own = function if (t + rank) % 2 else shard(day.where(mask, torch.nan), rank, size)
             picks.append(spread.step(own, present=shard(mask, rank, size) if t % 3 else mask))
         assert torch.equal(torch.stack(picks), step_through(single, costs, present)), name
@@ -47,7 +51,7 @@ def _every_learner(rank, size):
     return results
 
 
-@pytest.mark.parametrize("size", [2, 3, 4])
+@pytest.mark.parametrize("size", [2, *(pytest.param(k, marks=pytest.mark.slow) for k in (3, 4))])
 def test_picks_equal_those_of_one_process(size):
     results = launch(_every_learner, size)
     assert results[0].keys() == ZOO.keys() and all(result == results[0] for result in results)
@@ -85,7 +89,7 @@ def test_empty_shards_long_messages_and_subgroups():
 
 def _start(rank, size):
     torch.manual_seed(rank)
-    spread = Distributed(td.DEWA_S(N, S, 4))
+    spread = Distributed(Distributed(td.DEWA_S(N, S, 4)))
     first = int(spread.expert)
     spread.run(shard(costs_for(9), rank, size))
     if rank:

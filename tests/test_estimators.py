@@ -7,7 +7,7 @@ import pseudocode
 import pytest
 import scipy.stats
 import torch
-from zoo import ZOO, N, S, assert_mean, both_backends, costs_for, step_through
+from zoo import RELEASED, ZOO, N, S, assert_mean, both_backends, costs_for, step_through
 
 import torchdewa as td
 from torchdewa.evaluation.regret import true_costs
@@ -53,7 +53,7 @@ def test_mean_variance_and_reports_are_the_pseudocode_s(name, own, backend):
 
 
 # Thresholds and BASE-M are biased, DEWA-C carries, and heavy tails are tested by their law below.
-UNBIASED = [k for k in ZOO if not any(word in k for word in ("threshold", "BASE_M", "DEWA_C"))]
+UNBIASED = [k for k in RELEASED if not any(w in k for w in ("threshold", "BASE_M", "DEWA_C"))]
 
 
 @pytest.mark.parametrize("name", UNBIASED)

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from zoo import (
@@ -28,7 +29,9 @@ def test_a_bad_cost_is_named_and_changes_nothing(build, backend, device):
     costs = costs_for(1500).to(device)
     step_through(learner, costs[:12])
     before = learner.state_dict()
-    for value, word in [(torch.nan, "NaN"), (torch.inf, "infinity"), (-1e-30, "negative")]:
+    signed = isinstance(learner, td.DEWA_F | td.DEWA_T)
+    low = (-torch.inf, "infinity") if signed else (-1e-30, "negative")
+    for value, word in [(torch.nan, "NaN"), (torch.inf, "infinity"), low]:
         bad = costs.clone()
         bad[1400, 7, 3] = value
         with pytest.raises(ValueError, match=f"`costs` holds .*{word}.* expert 7 on server 3"):
@@ -122,6 +125,8 @@ FORMS = {
     "read-only": _read_only,
     "lists": lambda c: c.tolist(),
     "list of tensors": list,
+    "floats and tensors": lambda c: [row.tolist() if k % 2 else row for k, row in enumerate(c)],
+    "nullable frame": lambda c: pd.DataFrame(c.numpy()).convert_dtypes() if c.ndim == 2 else c,
 }
 
 
@@ -136,6 +141,17 @@ def test_any_form_of_the_costs_gives_the_same_picks(build, backend):
         played = [learner.step(form(day)) for day in costs[:3]] + list(learner.run(form(costs[3:])))
         assert played == picks.tolist(), name
         assert not (learner.probs.requires_grad or learner.estimates.requires_grad)
+
+
+def test_a_frame_s_labels_say_whose_costs_they_are():
+    costs, learner, twin = costs_for(9), td.EWA(N, S, seed=0), td.EWA(N, S, seed=0)
+    for t, day in enumerate(costs):
+        frame = pd.DataFrame(day.numpy(), [f"m{i}" for i in range(N)], list("abcde"))
+        learner.step(frame.sort_values("a").iloc[:, ::-1] if t else frame)
+    twin.run(costs)
+    assert_same_learner(learner, twin)
+    with pytest.raises(ValueError, match="row 'm11' in another place"):
+        learner.step(frame.rename({"m0": "new"})[::-1])
 
 
 @every_learner

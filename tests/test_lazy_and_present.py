@@ -72,7 +72,7 @@ def test_a_function_that_fails_changes_nothing(build):
         learner.load_state_dict(before)
         for function, error, words in [
             (raises, KeyError, "gone"),
-            (lambda i, j: -torch.ones(len(i)), ValueError, "negative cost .* on server"),
+            (lambda i, j: -torch.ones(len(i)) / 0, ValueError, "infinity .* on server"),
             (lambda i, j: torch.ones(len(i) + 1), ValueError, "must have shape"),
             (lambda i, j: None, TypeError, "function returns for server"),
         ] * bool(scorer.calls):

@@ -12,7 +12,7 @@ import torch
 from zoo import ZOO, assert_same_state, costs_for
 
 import torchdewa as td
-from torchdewa.kernels.cpu import threads
+from torchdewa.backends.cpu import threads
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
 
@@ -119,20 +119,21 @@ peak(lambda: td.simulate(td.DEWA_S(100, 50, 1), td.streams.bernoulli(10**5, 100,
 
 def test_importing_loads_no_heavy_library():
     loaded = python("import sys, torchdewa; print(*sys.modules)")
+    heavy = "pandas", "matplotlib", "tensorboard", "pyarrow", "pooch"
     assert "numba" in loaded
-    assert not {"pandas", "matplotlib", "tensorboard", "pyarrow", "pooch"} & set(loaded)
+    assert not {*heavy, "triton", "flwr", "lightning"} & set(loaded)
 
 
 def test_kernels_are_cached_and_work_where_nothing_can_be_written(tmp_path):
     package = tmp_path / "torchdewa"
     shutil.copytree(Path(td.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     # Files where the cache's folders would go stop even root, whom permissions do not.
-    for blocker in (package / "kernels/cpu/__pycache__", tmp_path / "home"):
+    for blocker in (package / "backends/cpu/__pycache__", tmp_path / "home"):
         blocker.touch()
     program = """
 import torch, torchdewa
-from torchdewa.kernels.cpu.check import _check, bind_check
-print(torchdewa.__file__, bind_check(3)(torch.ones(3).numpy()), len(_check.stats.cache_hits))
+from torchdewa.backends.cpu.check import check
+print(torchdewa.__file__, check(0, 3, False, torch.ones(3).numpy()), len(check.stats.cache_hits))
 """
     home = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
     options = {"cwd": tmp_path, "env": os.environ | home | {"NUMBA_CACHE_DIR": ""}}

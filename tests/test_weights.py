@@ -19,6 +19,18 @@ def test_probs_are_those_of_plain_loops(eta, half_life, backend):
     assert learner.probs.tolist() == pytest.approx(expected, rel=1e-7)
 
 
+@both_backends
+@pytest.mark.parametrize("name", ["EWA", "DEWA_S", "DEWA_M", "DEWA_C", "DEWA_F", "DEWA_T"])
+@pytest.mark.parametrize("spikes", [[0], [0, 5, 300]], ids=str)
+def test_the_rate_recovers_from_spikes(name, spikes, backend):
+    costs = torch.tensor([[0.5], [0.5], [0.1]]).repeat(800, 1, 1)
+    costs[spikes, 0] = 1e6
+    sizes = (3, 1) if name in ("EWA", "DEWA_T") else (3, 1, 2 if name == "DEWA_F" else 3)
+    learner = getattr(td, name)(*sizes, seed=0, backend=backend, validate=False)
+    learner.run(costs)
+    assert learner.probs[2] > 0.99
+
+
 def test_ten_million_days_keep_a_small_lead():
     learner = td.EWA(2, 1, eta=0.1)
     days = torch.tensor([[1e3], [1e3 + 2.0**-20]], dtype=torch.float64).repeat(10**6, 1, 1)

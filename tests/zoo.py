@@ -2,6 +2,7 @@
 
 import functools
 import math
+from pathlib import Path
 
 import pytest
 import torch
@@ -53,7 +54,17 @@ RELEASED = dict(
     ]
 )
 
-ZOO = RELEASED
+ZOO = RELEASED | dict(
+    [
+        _kind("DEWA_F", 2.5),
+        _kind("DEWA_F", 0.7, warm_start=False),
+        _kind("DEWA_F", 4, aggregation="max", every=2),
+        _kind("DEWA_F", 5, aggregation=2),
+        _kind("DEWA_T"),
+        _kind("DEWA_T", tolerance=0.5, every=2),
+        _kind("DEWA_T", max_words=60),
+    ]
+)
 
 every_learner = pytest.mark.parametrize("build", ZOO.values(), ids=ZOO.keys())
 both_backends = pytest.mark.parametrize("backend", ["auto", "torch"])
@@ -65,6 +76,11 @@ def costs_for(days, n=N, s=S, seed=0):
     costs = torch.rand(days, n, s, generator=generator) / s
     costs[:, 0] /= 2
     return costs * (torch.rand(days, n, s, generator=generator) > 0.1)
+
+
+@functools.cache
+def load_fixture(name):
+    return torch.load(Path(__file__).parent / "fixtures" / name, weights_only=True)
 
 
 def step_through(learner, costs, present=None):

@@ -2,19 +2,29 @@
 
 from . import distributed, streams
 from .accountant import Accountant
+from .core.checkpoint import CheckpointError
+from .estimators.scale_watch import ScaleWarning
 from .evaluation import bounds
 from .evaluation.regret import RegretMeter
 from .evaluation.simulation import Simulation, simulate
 from .learners.base import Learner
 from .learners.baselines import BASE_M, BASE_M_P, BASE_S, BASE_S_P, EWA, Exp3
 from .learners.budget import for_budget
-from .learners.checkpoint import CheckpointError
-from .learners.dewa import DEWA_C, DEWA_L, DEWA_L_P, DEWA_M, DEWA_M_P, DEWA_S, DEWA_S_P
-from .learners.scale_watch import ScaleWarning
-from .streams.download import download_hpob
-from .streams.hpob import load_hpob, load_sample
-from .streams.named_costs import NamedCosts
-from .streams.user_files import load_costs
+from .learners.dewa import (
+    DEWA_C,
+    DEWA_F,
+    DEWA_L,
+    DEWA_L_P,
+    DEWA_M,
+    DEWA_M_P,
+    DEWA_S,
+    DEWA_S_P,
+    DEWA_T,
+)
+from .readers.download import download_hpob
+from .readers.hpob import load_hpob, load_sample
+from .readers.named_costs import NamedCosts
+from .readers.user_files import load_costs
 
 __version__ = "0.1.0"
 
@@ -24,12 +34,14 @@ __all__ = [
     "BASE_S",
     "BASE_S_P",
     "DEWA_C",
+    "DEWA_F",
     "DEWA_L",
     "DEWA_L_P",
     "DEWA_M",
     "DEWA_M_P",
     "DEWA_S",
     "DEWA_S_P",
+    "DEWA_T",
     "EWA",
     "Accountant",
     "CheckpointError",

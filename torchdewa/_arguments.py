@@ -2,10 +2,21 @@
 
 import math
 import numbers
+import sys
+import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """A warning that points at the user's line."""
+    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def _plain(value: Any) -> Any:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-# The kinds of message, which are the last axis of a tally: a poll, and a report that holds an
-# expert's index, a value, or both.
-POLL, INDEX, VALUE, PAIR = KINDS = range(4)
+# The kinds of message, which are the last axis of a tally. The coordinator sends a poll, or an
+# update that holds an expert's index and a value. A report holds an index, a value, or both.
+POLL, INDEX, VALUE, PAIR, UPDATE = KINDS = range(5)
 
 VALUE_BYTES = 4
 
@@ -20,8 +20,8 @@ def tally(kind: int, count: Tensor) -> Tensor:
 def size_in_bytes(tally: Tensor, n: int) -> Tensor:
     """A value takes 4 bytes; an index or a poll, the fewest whole bytes that name n experts."""
     index_bytes = max(1, -(-(n - 1).bit_length() // 8))
-    poll, index, value, pair = tally.unbind(-1)
-    return (poll + index + pair) * index_bytes + (value + pair) * VALUE_BYTES
+    poll, index, value, pair, update = tally.unbind(-1)
+    return (poll + index + pair + update) * index_bytes + (value + pair + update) * VALUE_BYTES
 
 
 class Accountant:
@@ -43,13 +43,14 @@ class Accountant:
 
     @property
     def polls(self) -> int | Tensor:
-        """Messages from the coordinator: one for each server that it asks on a day."""
-        return self._read(self._totals()[..., POLL])
+        """Messages from the coordinator: polls, DEWA-F's requests and DEWA-T's steps."""
+        totals = self._totals()
+        return self._read(totals[..., POLL] + totals[..., UPDATE])
 
     @property
     def reports(self) -> int | Tensor:
         """Messages from the servers."""
-        return self._read(self._totals()[..., INDEX:].sum(-1))
+        return self._read(self._totals()[..., INDEX:UPDATE].sum(-1))
 
     @property
     def words(self) -> int | Tensor:

@@ -45,3 +45,14 @@ def aggregate(costs: Tensor, p: float, dtype: torch.dtype) -> Tensor:
     # Shares of the largest cost neither overflow nor all underflow, whatever p is.
     shares = costs / largest.clamp(min=torch.finfo(dtype).tiny)[..., None]
     return largest * shares.pow(p).sum(-1).pow(1 / p)
+
+
+def aggregate_present(
+    costs: Tensor, present: Tensor | None, p: float, dtype: torch.dtype
+) -> Tensor:
+    """`aggregate` for costs of any sign, over the cells in `present`. A row of none gives 0."""
+    if 1 < p < math.inf:
+        costs = costs.abs()
+    if present is not None:
+        costs = torch.where(present, costs, -p if math.isinf(p) else 0)
+    return aggregate(costs, p, dtype).nan_to_num(neginf=0.0 if math.isinf(p) else None)

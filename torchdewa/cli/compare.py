@@ -12,7 +12,7 @@ from ..aggregation import exponent, name_of
 from ..evaluation.comparison import Comparison, Row, compare
 from ..evaluation.lineups import budget_lineup, usual_lineup
 from ..evaluation.names import printable
-from ..streams.named_costs import NamedCosts
+from ..readers.named_costs import NamedCosts
 from . import common, sources
 
 

@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from ..streams.download import SHA256, URL, download_hpob
+from ..readers.download import SHA256, URL, download_hpob
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

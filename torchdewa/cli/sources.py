@@ -5,10 +5,10 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from ..streams.hpob import load_hpob, sample_path
-from ..streams.hpob_json import SPLITS
-from ..streams.named_costs import MAX_CELLS, NamedCosts
-from ..streams.user_files import load_costs
+from ..readers.hpob import load_hpob, sample_path
+from ..readers.hpob_json import SPLITS
+from ..readers.named_costs import MAX_CELLS, NamedCosts
+from ..readers.user_files import load_costs
 from .common import count
 
 _ROLES = ("day", "expert", "server", "cost")

@@ -67,7 +67,7 @@ def count(message: Message) -> int:
 def to_reports(
     parts: Sequence[Message], shards: Sequence[range], own: Reports, neutral: float
 ) -> Reports:
-    """Join what `from_reports` made of each shard's reports. `own` is one of those reports."""
+    """Join what `from_reports` made of each shard's reports. `own` is this rank's."""
     shape = (*own.sent.shape[:-1], shards[-1].stop)
     values = np.full(shape, neutral, np.result_type(*(part[1] for part in parts)))
     sent = np.zeros(shape, np.bool_)
@@ -80,4 +80,7 @@ def to_reports(
         elif len(given):
             values[..., servers.start : servers.stop] = given.reshape(*shape[:-1], -1)
             sent[..., servers.start : servers.stop] = True
-    return Reports(*(torch.from_numpy(part).to(own.sent.device) for part in (values, sent)))
+    device = own.sent.device
+    return Reports(
+        torch.from_numpy(values).to(device), torch.from_numpy(sent).to(device), own.memory
+    )

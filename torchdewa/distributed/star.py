@@ -8,12 +8,14 @@ import datetime
 import struct
 import time
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._arguments import optional_positive
 from .messages import Message, from_text, pack, to_text, unpack
 
 _FRAME_BYTES = 256
@@ -30,18 +32,41 @@ class RankLostError(RuntimeError):
     """A rank is dead or stalled. Restart the job from a checkpoint."""
 
 
+def _transport(group: Any) -> tuple[torch.device, bool]:
+    """Where messages must lie, and whether they are sent on that device's stream, as by NCCL.
+
+    `get_backend` will not do: it says "undefined" if torch chose the back end itself.
+    """
+    kinds = [pair.split(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    if "cpu" in kinds:
+        return torch.device("cpu"), False
+    bound = group.bound_device_id
+    return bound or torch.device(kinds[0], torch.get_device_module(kinds[0]).current_device()), True
+
+
 class Star:
     """Links rank 0 to the others. `messages` and `bytes` count this rank's, in and out."""
 
-    def __init__(self, group: "dist.ProcessGroup | None", timeout: float | None) -> None:
+    def __init__(
+        self, group: "dist.ProcessGroup | None", timeout: float | datetime.timedelta | None
+    ) -> None:
+        if isinstance(timeout, datetime.timedelta):
+            timeout = timeout.total_seconds()
+        timeout = optional_positive("timeout", timeout)
+        if not (dist.is_available() and dist.is_initialized()):
+            raise RuntimeError(
+                "There is no process group. Launch with `torchrun`, and call "
+                "`torch.distributed.init_process_group('gloo')` first."
+            )
+        if dist.get_rank(group) < 0:
+            raise ValueError("This process is not in `group`. Build the wrapper on its ranks only.")
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
         self.messages = self.bytes = 0
         self._group, self._timeout = group, timeout
         self._peers = [0] if self.rank else list(range(1, self.size))
         self._addresses = dist.get_process_group_ranks(group or dist.group.WORLD)
-        backend = dist.get_backend(group)
-        on_gpu = "nccl" in backend and "gloo" not in backend
-        self._device = torch.device(f"cuda:{torch.cuda.current_device()}" if on_gpu else "cpu")
+        self._device, self._on_stream = _transport(group or dist.group.WORLD)
+        self._cause: Exception | None = None
         self._lost: str | None = None
 
     def exchange(
@@ -52,7 +77,7 @@ class Star:
         Without `speak`, only the answer travels. What either one raises is raised on every rank.
         """
         if self._lost is not None:
-            raise RankLostError(self._lost)
+            raise RankLostError(self._lost) from self._cause
         cause, heard = None, {}
         try:
             if speak is not None:
@@ -80,7 +105,7 @@ class Star:
 
         if kind == _LOST:
             self._lost = to_text(reply[0])
-            raise RankLostError(self._lost) from cause
+            raise RankLostError(self._lost) from self._cause
         if kind == _FAILED:
             raise RankError(to_text(reply[0])) from cause
         return reply
@@ -111,8 +136,8 @@ class Star:
         more = {peer: _HEAD.size + length - _FRAME_BYTES for peer, (_, length) in heads.items()}
         rests = {peer: self._buffer(size) for peer, size in more.items() if size > 0}
         lost |= self._transfer(dist.irecv, rests)
-        for peer, rest in rests.items():
-            data[peer] = np.concatenate([data[peer], rest.numpy(force=True)])
+        for peer in rests.keys() - lost.keys():
+            data[peer] = np.concatenate([data[peer], rests[peer].numpy(force=True)])
         return {
             peer: lost.get(peer)
             or (heads[peer][0], unpack(data[peer][_HEAD.size :][: heads[peer][1]]))
@@ -136,19 +161,30 @@ class Star:
         for peer, work in works.items():
             assert work is not None
             try:
-                if self._timeout is None:
-                    work.wait()
-                else:  # A wait of 0 would be one without a limit.
-                    left = max(began + self._timeout - time.monotonic(), 0.01)
-                    work.wait(datetime.timedelta(seconds=left))
+                self._wait(work, began)
             except RuntimeError as error:
                 # Gloo closes every link when one times out, so only the first is to blame.
                 lost[peer] = next(iter(lost.values()), None) or self._notice(peer, error, began)
         return lost
 
+    def _wait(self, work: "dist.Work", began: float) -> None:
+        if self._timeout is None:
+            work.wait()  # On a stream this does not block, but reading the message does.
+        elif self._on_stream:  # NCCL counts from when the work was queued.
+            work.wait(datetime.timedelta(seconds=max(self._timeout, 0.01)))
+        else:  # Gloo counts from now, and a wait of 0 would be one without a limit.
+            left = max(began + self._timeout - time.monotonic(), 0.01)
+            work.wait(datetime.timedelta(seconds=left))
+
     def _notice(self, peer: int, error: RuntimeError, began: float) -> tuple[int, Message]:
-        late = "timed out" in str(error).lower()
-        what = f"gave no answer in {time.monotonic() - began:.1f} s" if late else "went away"
+        self._cause = self._cause or error
+        late = any(words in str(error).lower() for words in ("timed out", "timing out"))
+        cause = str(error).partition("\n")[0][:200]
+        what = (
+            f"gave no answer in {time.monotonic() - began:.1f} s"
+            if late
+            else f"went away ({cause})"
+        )
         who = "It, or a rank that it waited for and names in its own error," if self.rank else "It"
         return _LOST, [
             from_text(

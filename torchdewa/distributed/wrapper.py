@@ -2,7 +2,7 @@
 
 import datetime
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._arguments import optional_positive
+from .. import inputs
 from ..accountant import Accountant
-from ..learners import inputs
+from ..inputs import ArrayLike, CostFunction
 from ..learners.base import Learner, require_learner
-from ..learners.inputs import ArrayLike, CostFunction
+from ..module import exclusive
 from .days import Days
 from .handshake import synchronize
 from .messages import Message
@@ -61,6 +61,7 @@ class Distributed(torch.nn.Module):
     rank 0, or right after `sync()`. The `state_dict` is the learner's.
 
     Args:
+        learner: A learner. Wrapping a wrapper again is harmless: it wraps the same learner.
         group: The process group. None is the default one.
         timeout: The seconds to wait for another rank. None keeps the group's own limit.
 
@@ -73,25 +74,16 @@ class Distributed(torch.nn.Module):
 
     def __init__(
         self,
-        learner: Learner,
+        learner: "Learner | Distributed",
         group: "dist.ProcessGroup | None" = None,
         *,
         timeout: float | datetime.timedelta | None = None,
     ) -> None:
         super().__init__()
+        learner = learner.learner if isinstance(learner, Distributed) else learner
         require_learner(learner)
-        if isinstance(timeout, datetime.timedelta):
-            timeout = timeout.total_seconds()
-        timeout = optional_positive("timeout", timeout)
-        if not (dist.is_available() and dist.is_initialized()):
-            raise RuntimeError(
-                "There is no process group. Launch with `torchrun`, and call "
-                "`torch.distributed.init_process_group('gloo')` first."
-            )
-        if dist.get_rank(group) < 0:
-            raise ValueError("This process is not in `group`. Build the wrapper on its ranks only.")
-        self.__dict__["learner"] = learner  # Not a submodule, whose name would prefix every key.
         self._star = star = Star(group, timeout)
+        self.__dict__["learner"] = learner  # Not a submodule, whose name would prefix every key.
         size, longer = divmod(learner.s, star.size)
         edges = [rank * size + min(rank, longer) for rank in range(star.size + 1)]
         self._shards = list(itertools.starmap(range, itertools.pairwise(edges)))
@@ -99,6 +91,7 @@ class Distributed(torch.nn.Module):
         self.servers = self._days.servers
         self.sync()
 
+    @exclusive
     def step(self, costs: ArrayLike | CostFunction, *, present: ArrayLike | None = None) -> Tensor:
         """Take this rank's part of a day, and return the expert that was played.
 
@@ -111,8 +104,24 @@ class Distributed(torch.nn.Module):
             RankError: On every rank, if one has bad costs or its function raises.
             RankLostError: If a rank is dead, or silent for longer than the timeout.
         """
-        return self.learner._per_run(self._days.step(costs, present))
 
+        def source() -> tuple[Any, Tensor | None]:
+            mask = self._days.own_mask(present)
+            return self.learner._engine.read(costs, mask, self.servers), mask
+
+        return self._days.play(source)
+
+    @exclusive
+    def ask(self) -> dict[int, Tensor]:
+        """What today needs from this rank's servers. It sends nothing."""
+        return self.learner._engine.ask(self.servers).experts(self.learner.n)
+
+    @exclusive
+    def tell(self, answers: Mapping[int, ArrayLike]) -> Tensor:
+        """End the day with the answers of this rank's servers. Call it on every rank."""
+        return self._days.play(lambda: self.learner._engine.take(answers, self.servers))
+
+    @exclusive
     def run(self, costs: ArrayLike, *, present: ArrayLike | None = None) -> Tensor:
         """`step` over `[T, n, len(servers)]`. Every day is checked before the first is played."""
         days: list[tuple[Tensor, Tensor | None]] = []
@@ -121,7 +130,9 @@ class Distributed(torch.nn.Module):
             block = inputs.as_costs(costs, self.learner.n, len(self.servers), days=True)
             mask = self._days.own_mask(present, len(block))
             if self.learner.validate and block.numel():
-                inputs.check(block, mask, first_day=0, first_server=self.servers.start)
+                inputs.check(
+                    block, mask, self.learner._engine.estimator.signed, 0, self.servers.start
+                )
             days.extend(zip(block, [None] * len(block) if mask is None else mask, strict=True))
             return [np.array([len(block)], np.int64)]
 
@@ -135,6 +146,7 @@ class Distributed(torch.nn.Module):
         """The same as `step`."""
         return self.step(costs, present=present)
 
+    @exclusive
     def sync(self) -> None:
         """Give every rank the whole state, until the next step. Call it on every rank."""
         synchronize(self.learner, self._star, self._shards)
@@ -152,6 +164,19 @@ class Distributed(torch.nn.Module):
         if name.startswith("_") or name in self._modules or "learner" not in self.__dict__:
             return super().__getattr__(name)
         return getattr(self.learner, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, Tensor) and self.learner._is_entry(name):
+            setattr(self.learner, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    @property
+    def _lock(self) -> Any:
+        return self.learner._lock
+
+    def named_buffers(self, *arguments: Any, **keywords: Any) -> Iterator[tuple[str, Tensor]]:
+        return self.learner.named_buffers(*arguments, **keywords)
 
     def extra_repr(self) -> str:
         return f"{self.learner!r}, servers={self.servers}"

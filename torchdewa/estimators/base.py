@@ -1,11 +1,16 @@
-"""What every estimator does, in three stages that may run on different machines.
+"""What every estimator does in a day, in stages that may run on different machines.
 
-1. `plan`: from the random keys, which cells each server reads.
+1. `draw` and `plan`: which cells each server reads.
 2. `report`: on the servers, what they say about those cells.
 3. `combine`: on the coordinator, the estimates and the tally of messages.
+4. `respond`: once the weights have moved, what the coordinator sends back; and `follow`: what
+   the servers do about it.
 
 Cells are `[days, replicas, lanes, slots, servers]`, and any axis of size 1 is shared. A *lane* is
 one independent estimate (a copy has `estimator.lanes` of them), and a *slot* holds one expert.
+
+An estimator holds only settings. What it remembers is a dict of tensors, which it makes in `start`.
+A stage gets that dict in the plan, never writes to it, and returns the entries that change.
 """
 
 import math
@@ -15,12 +20,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import random
 from .._arguments import integer
 from ..aggregation import neutral
-from ..kernels import random
-from ..kernels.cpu.jit import Function
+from ..devices import widen
+from ..weights import SPIKE, Hedge, Weights
 
 Array = TypeVar("Array", Tensor, np.ndarray)
+Memory = dict[str, Tensor]
+NOTHING: Memory = {}
 
 
 class Plan(NamedTuple):
@@ -30,13 +38,15 @@ class Plan(NamedTuple):
     coins: Tensor | None = None
     timers: Tensor | None = None
     factors: Tensor | None = None
-    asked: Tensor | None = None  # The cells that may be reported. None: all of them.
+    asked: Tensor | None = None  # The cells that may be read. None: all of them.
+    talk: Tensor | None = None  # The talking days. None: all of them.
+    active: Tensor | None = None  # The servers that are present on a talking day. None: all.
+    day: int | None = None  # The number of the first day. None inside a compiled graph.
+    memory: Memory = NOTHING
 
     def restrict(self, mask: Tensor | None) -> "Plan":
-        """The plan in which only the cells in `mask` may be reported."""
-        if mask is None:
-            return self
-        return self._replace(asked=mask if self.asked is None else self.asked & mask)
+        """The plan in which only the cells in `mask` may be read."""
+        return self if mask is None else self._replace(asked=both(self.asked, mask))
 
 
 class Reports(NamedTuple):
@@ -44,24 +54,47 @@ class Reports(NamedTuple):
 
     values: Tensor
     sent: Tensor
+    memory: Memory = NOTHING  # What they keep to themselves.
 
 
-class Frame(NamedTuple):
-    """What the fused kernels share over a block of days: see `kernels.cpu`."""
+class Estimate(NamedTuple):
+    losses: Tensor  # [days, replicas, copies, n]
+    tally: Tensor  # [days, replicas, kinds]
+    memory: Memory = NOTHING
 
-    streams: np.ndarray
-    talk: np.ndarray
-    sent: np.ndarray  # The tally: [days, replicas, kinds]
+
+class Response(NamedTuple):
+    memory: Memory
+    tally: Tensor | None = None  # Of what the coordinator sends.
+    pick: Tensor | None = None  # In place of the weights' own draw.
 
 
 class Estimator:
-    """The base of the estimators. `p` names the aggregation, as in `torchdewa.aggregation`."""
+    """The base of the estimators. `p` names the aggregation, as in `torchdewa.aggregation`.
+
+    The learner sets `rule` and `every` before the first day.
+    """
+
+    rule: Hedge
+    every: int
 
     power = 1
     lanes = 1
     server_initiated = False
-    fused = False  # Whether `fuse` exists.
-    fused_checks = False  # Whether it also checks all the costs, in the same pass.
+    signed = False  # Whether costs may be negative.
+    sequential = False  # Whether a day depends on what the coordinator learnt the day before.
+    reads_daily = False  # Whether the servers read their costs on silent days too.
+    opening_days = 0  # The first days, whose plans have another shape than the rest.
+    spike = SPIKE  # How many usual days an honest estimate can outweigh.
+    walks = False  # Whether its reports are the records of one walk, which a query can join.
+    watched_scale: float | None = None  # The size of cost that it works well for.
+    kernel: str | None = None  # The name by which back ends know its fused form.
+
+    # Entries of the memory. Those in none of these lists are the coordinator's alone.
+    on_servers: tuple[str, ...] = ()  # Their last axis is the server, which holds its own part.
+    announced: tuple[str, ...] = ()  # The coordinator tells the servers of every change.
+    derived: tuple[str, ...] = ()  # Everyone works them out in `follow`.
+    in_float32: tuple[str, ...] = ()  # These keep that type, whatever the learner's is.
 
     def __init__(self, n: int, s: int, b_e: int, p: float) -> None:
         self.n = integer("n", n)
@@ -73,9 +106,48 @@ class Estimator:
         """The arguments that a learner was built with."""
         return {"n": self.n, "s": self.s, "b_e": self.b_e}
 
-    def plan(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
-        """The plan of `servers`, from `keys`: `[purposes, days, replicas, lanes, 1, 1]`."""
+    @property
+    def draws(self) -> int:
+        """About how many random numbers a lane takes in a day."""
+        return (self.b_e + 1) * self.s
+
+    @property
+    def cells(self) -> int:
+        """About how many elements a lane's largest tensor has in a day."""
+        return max(self.draws, self.n * (self.s if self.on_servers else 1))
+
+    def start(self, keys: Tensor, dtype: torch.dtype) -> Memory:
+        """The memory before the first day, from `keys`: `[purposes, replicas]`."""
+        return {}
+
+    def indices(self) -> dict[str, tuple[int, int]]:
+        """The entries of the memory that are indices, each with its range."""
+        return {}
+
+    def part_of(self, memory: Memory, servers: range, holds: range) -> Memory:
+        """The memory for `servers`, out of that for the servers in `holds`."""
+        own = (
+            slice(servers.start - holds.start, servers.stop - holds.start) if servers else slice(0)
+        )
+        return {**memory, **{name: memory[name][..., own] for name in self.on_servers}}
+
+    def talk(self, keys: Tensor, days: Tensor) -> Tensor | None:
+        """The mask of the talking days among `days`."""
+        if self.every == 1:
+            return None
+        if self.reads_daily:  # Nothing is lost by waiting, so fixed days will do.
+            return ((days + 1) % self.every == 0).view(-1, 1, 1, 1, 1)
+        # A fresh coin each day. Given one talking day in each period, an adversary that saw the
+        # probabilities move would know that the rest of the period goes unheard.
+        return random.below(keys[random.TALK, :, :, :1], self.every) == 0
+
+    def draw(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
+        """The random part of the plan, from `keys`: `[purposes, days, replicas, lanes, 1, 1]`."""
         return Plan()
+
+    def plan(self, drawn: Plan, present: Tensor | None, weights: Weights, servers: range) -> Plan:
+        """The plan of `servers`, once the state is known, and who is present."""
+        return drawn.restrict(present if self.reads_daily else drawn.active)
 
     def report(self, costs: Tensor, plan: Plan) -> Reports:
         """What the servers say about the costs in their cells. By default, all that is asked."""
@@ -85,24 +157,34 @@ class Estimator:
         """Join the reports of groups of servers that did not hear each other."""
         return reports
 
-    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """Estimates, `[days, replicas, copies, n]`, and the tally, `[days, replicas, kinds]`."""
+    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:
         raise NotImplementedError
 
-    def polled(self, plan: Plan, active: Tensor | None) -> Tensor | None:
-        """The mask of the servers that get a poll, given those that take part in the day."""
-        return active
+    def stretch(self, plan: Plan) -> int:
+        """How many days the estimates of a talking day stand for."""
+        return 1 if self.reads_daily else self.every
+
+    def polled(self, plan: Plan) -> Tensor | None:
+        """The mask of the servers that get a poll."""
+        return plan.active
+
+    def respond(
+        self, plan: Plan, losses: Tensor, old: Weights, new: Weights, uniform: Tensor
+    ) -> Response:
+        """Act on the `new` weights, whose pick was drawn with `uniform`."""
+        return Response(NOTHING)
+
+    def follow(self, plan: Plan, news: Memory) -> Memory:
+        """Take in the new values of the `announced` entries. The plan still has the old ones."""
+        return news
+
+    def probs(self, weights: Weights, memory: Memory) -> Tensor:
+        """What the picks are drawn from: `[replicas, copies, n]`."""
+        return weights.probs()
 
     def merge(self, lanes: Array) -> Array:
         """Each copy's estimates from those of its lanes, `[days, replicas, copies * lanes, n]`."""
         return lanes.reshape(*lanes.shape[:2], -1, self.lanes, self.n).prod(3)
-
-    def fuse(self, frame: Frame, out: np.ndarray) -> Function:
-        """The three stages as one kernel of `(costs, day)`, which fills `out` for `merge`.
-
-        It adds to the frame's tally, and if `fused_checks`, returns whether the costs are valid.
-        """
-        raise NotImplementedError
 
     def _send(self, values: Tensor, sent: Tensor, plan: Plan) -> Reports:
         """Report `values` where `sent`, as far as the plan asks for them."""
@@ -119,7 +201,7 @@ class Estimator:
             drawers = key.new_zeros(1)
         return random.distinct(key, self.n, self.b_e, drawers)
 
-    def _plan_coins(self, keys: Tensor, servers: Tensor) -> Plan:
+    def _draw_coins(self, keys: Tensor, servers: Tensor) -> Plan:
         """The plan in which each server draws its own experts, and has a coin for each."""
         experts = self._sample(keys[random.SAMPLE], servers)
         rows = torch.arange(self.n, device=keys.device)[:, None] if experts is None else experts
@@ -149,12 +231,15 @@ def read(costs: Tensor, experts: Tensor | None) -> Tensor:
     return widen(cells)
 
 
-def widen(costs: Tensor) -> Tensor:
-    """The costs in the smaller of float32 and float64 that holds them."""
-    if costs.dtype in (torch.float32, torch.float64):
-        return costs
-    exact = costs.element_size() <= 2 or costs.device.type == "mps"
-    return costs.to(torch.float32 if exact else torch.float64)
+def both(one: Tensor | None, other: Tensor | None) -> Tensor | None:
+    """Where two masks hold. None holds everywhere."""
+    return other if one is None else one if other is None else one & other
+
+
+def lower_median(values: Tensor) -> Tensor:
+    """Over the slots. CUDA refuses `median` in deterministic mode."""
+    middle = (values.shape[-2] - 1) // 2
+    return values.sort(-2).values[..., middle : middle + 1, :]
 
 
 def count(sent: Tensor) -> Tensor:

@@ -1,16 +1,15 @@
 """DEWA-C: the sum, from servers that send their largest residuals and carry the rest."""
 
 import math
-from collections.abc import Container
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import random
 from .._arguments import real
 from ..accountant import PAIR, VALUE, tally
-from ..kernels import random
-from .base import Estimator, Plan, Reports, count
+from .base import Estimate, Estimator, Memory, Plan, Reports, count, lower_median
 
 
 class Carry(Estimator):
@@ -25,6 +24,8 @@ class Carry(Estimator):
     same residuals speak of different experts.
     """
 
+    kernel, reads_daily, on_servers = "carry", True, ("residuals",)
+
     def __init__(self, n: int, s: int, b_e: int, jitter: float = 0.0) -> None:
         super().__init__(n, s, b_e, p=1.0)
         self.jitter = real("jitter", jitter)
@@ -34,38 +35,32 @@ class Carry(Estimator):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"jitter": self.jitter}
 
-    def plan(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
+    def start(self, keys: Tensor, dtype: torch.dtype) -> Memory:
+        replicas = keys.shape[1] if self.jitter else 1  # Without it, they all carry the same.
+        return {"residuals": keys.new_zeros(replicas, 1, self.n, self.s, dtype=dtype)}
+
+    def draw(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
         # One key for each server. Only a talking day turns it into n coins.
         return Plan(coins=random.bits(keys[random.COIN], servers) if self.jitter else None)
 
-    def settle(
-        self,
-        residuals: Tensor,
-        costs: Tensor,
-        plan: Plan,
-        talk: Tensor,
-        candidates: Container[int],
-        decay: float,
-    ) -> tuple[Reports, Tensor]:
-        """`report`, for servers that remember `residuals`, `[replicas, 1, n, servers]`.
-
-        `talk` is the mask of the talking days, all of which are among `candidates`. Returns the
-        new residuals too.
-        """
+    def report(self, costs: Tensor, plan: Plan) -> Reports:
+        residuals = plan.memory["residuals"]
         if plan.asked is not None:
-            costs, talk = torch.where(plan.asked, costs, 0), talk & plan.asked
+            costs = torch.where(plan.asked, costs, 0)
+        active = (
+            costs.new_ones(len(costs), dtype=torch.bool) if plan.active is None else plan.active
+        )
         values = residuals.new_zeros(len(costs), *residuals.shape)
         sent = torch.zeros_like(values, dtype=torch.bool)
         for day in range(len(costs)):
-            residuals = residuals * decay + costs[day].to(residuals.dtype)
-            if day in candidates:
-                centre = residuals.median(-2, keepdim=True).values
-                residuals = torch.where(talk[day], residuals - centre, residuals)
+            residuals = residuals * self.rule.decay + costs[day].to(residuals.dtype)
+            if plan.day is None or (plan.day + day + 1) % self.every == 0:
+                residuals = torch.where(active[day], residuals - lower_median(residuals), residuals)
                 key = None if plan.coins is None else plan.coins[day]
-                sent[day] = self._largest(residuals, key) & talk[day]
+                sent[day] = self._largest(residuals, key) & active[day]
                 values[day] = torch.where(sent[day], residuals, 0)
                 residuals = residuals - values[day]
-        return Reports(values, sent), residuals
+        return Reports(values, sent, {"residuals": residuals})
 
     def _largest(self, residuals: Tensor, key: Tensor | None) -> Tensor:
         """The mask of each server's `b_e` largest residuals."""
@@ -77,6 +72,6 @@ class Carry(Estimator):
         top = size.topk(self.b_e, dim=-2, sorted=False).indices
         return torch.zeros_like(size, dtype=torch.bool).scatter_(-2, top, True)
 
-    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:
         kind = VALUE if self.b_e == self.n else PAIR
-        return reports.values.sum(-1, dtype=dtype), tally(kind, count(reports.sent))
+        return Estimate(reports.values.sum(-1, dtype=dtype), tally(kind, count(reports.sent)))

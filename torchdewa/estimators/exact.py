@@ -2,22 +2,19 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..accountant import VALUE, tally
 from ..aggregation import Aggregation, aggregate, exponent, name_of
-from ..kernels.cpu.jit import Function
-from ..kernels.cpu.norm import norm_all
-from ..kernels.cpu.threads import bind
-from .base import Estimator, Frame, Plan, Reports, count
+from ..weights import Weights
+from .base import Estimate, Estimator, Plan, Reports, count
 
 
 class Exact(Estimator):
     """Every server reports every cost."""
 
-    fused = True
+    kernel = "exact"
 
     def __init__(self, n: int, s: int, aggregation: Aggregation = "sum") -> None:
         super().__init__(n, s, n, exponent(aggregation))
@@ -25,25 +22,30 @@ class Exact(Estimator):
     def settings(self) -> dict[str, Any]:
         return {"n": self.n, "s": self.s, "aggregation": name_of(self.p)}
 
-    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        return aggregate(reports.values, self.p, dtype), tally(VALUE, count(reports.sent))
-
-    def fuse(self, frame: Frame, out: np.ndarray) -> Function:
-        rows = len(out) * self.n
-        return bind(norm_all, rows, rows * self.s, frame.talk, self.p, out)
+    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:
+        return Estimate(aggregate(reports.values, self.p, dtype), tally(VALUE, count(reports.sent)))
 
 
 class Bandit(Exact):
     """Every server reports the cost of the day's pick, and only that.
 
-    The learner divides it by the pick's probability, which makes it unbiased for every expert.
-    Since it depends on the pick, it cannot be worked out for a block of days at once.
+    The coordinator divides it by the pick's probability, which makes it unbiased for every expert.
     """
+
+    kernel, sequential = "bandit", True
 
     def __init__(self, n: int, s: int, aggregation: Aggregation = "sum") -> None:
         super().__init__(n, s, aggregation)
         self.b_e = 1
 
-    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        cost, sent = super().combine(reports, plan, dtype)
-        return self._place(cost, plan.experts), sent
+    def plan(self, drawn: Plan, present: Tensor | None, weights: Weights, servers: range) -> Plan:
+        pick = weights.pick[..., None]
+        # Rounded to float32, so that back ends which differ in the last bit of a probability do
+        # not drift apart: these estimates feed on the probabilities.
+        chance = weights.probs().gather(-1, pick).float()
+        return drawn._replace(experts=pick[None, ..., None], factors=chance, asked=drawn.active)
+
+    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:
+        assert plan.factors is not None
+        cost, sent, _ = super().combine(reports, plan, dtype)
+        return Estimate(self._place(cost / plan.factors, plan.experts), sent)

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import random
 from .._arguments import integer, real
 from ..accountant import PAIR, tally
-from ..kernels import random
-from .base import Array, Plan, Reports
+from .base import Array, Estimate, Plan, Reports
 from .record_walk import RecordWalk
 
 
@@ -40,11 +40,13 @@ class ExponentialScaling(RecordWalk):
         super().__init__(n, s, b_e, p, replacement, threshold, server_initiated)
         self.lanes = integer("draws", draws)
         self.gain /= math.gamma(1 - 1 / (self.lanes * p)) ** self.lanes
+        # The estimates have a power tail. Honest ones pass this about once in a million runs.
+        self.spike = max(self.spike, 1e7 ** (1 / (self.lanes * p)))
 
     def _target(self) -> dict[str, Any]:
         return {"p": self.p, "draws": self.lanes}
 
-    def plan(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
+    def draw(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
         experts = self._shared_sample(keys[random.SAMPLE, :, :, :: self.lanes])
         if experts is not None:
             experts = experts.repeat_interleave(self.lanes, 2)
@@ -56,10 +58,10 @@ class ExponentialScaling(RecordWalk):
         assert plan.factors is not None
         return super().report(costs * plan.factors, plan)
 
-    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:
         estimates = self._place(reports.values.amax(-1).to(dtype), plan.experts) * self.gain
         heard = self._place(reports.sent.sum(-1), plan.experts)
-        return self.merge(estimates), tally(PAIR, heard.sum((2, 3)))
+        return Estimate(self.merge(estimates), tally(PAIR, heard.sum((2, 3))))
 
     def merge(self, lanes: Array) -> Array:
         return lanes if self.lanes == 1 else super().merge(lanes ** (1 / self.lanes))

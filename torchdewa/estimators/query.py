@@ -1,19 +1,11 @@
 """The exact cost of each copy's pick, which the -P forms feed to their meta-level weights."""
 
-import math
-from functools import partial
-
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..accountant import PAIR, VALUE, tally
 from ..aggregation import aggregate
-from ..kernels.cpu.jit import Function
-from ..kernels.cpu.norm import norm_picks
-from ..kernels.cpu.walk import walk_picks
-from .base import Estimator, Frame, Plan, Reports
-from .record_walk import RecordWalk
+from .base import Estimator, Plan, Reports
 
 
 class Query(Estimator):
@@ -37,17 +29,13 @@ class Query(Estimator):
         """The picks that need not be asked about."""
         return (picks[..., :, None] == picks[..., None, :]).tril(-1).any(-1)
 
-    def fuse_answer(self, frame: Frame, picks: np.ndarray, out: np.ndarray) -> Function:
-        """`answer` as a kernel of `(costs, day)`, which fills `out` but leaves out the power."""
-        return partial(norm_picks, frame.talk, self.p, picks, out, frame.sent[..., self.kind])
-
 
 class WalkQuery(Query):
     """The picks join the copies' record walk, unless they are in its sample already."""
 
     kind = PAIR
 
-    def __init__(self, source: RecordWalk) -> None:
+    def __init__(self, source: Estimator) -> None:
         super().__init__(source)
         self.walk = source
 
@@ -63,17 +51,7 @@ class WalkQuery(Query):
         sampled = (picks[..., None] == sample.experts.flatten(2)[:, :, None]).any(-1)
         return sampled | super()._known(picks, sample)
 
-    def fuse_answer(self, frame: Frame, picks: np.ndarray, out: np.ndarray) -> Function:
-        own = self.walk.b_e, self.walk.replacement, self.p, picks, out, frame.sent[..., self.kind]
-        return partial(walk_picks, frame.streams, frame.talk, *own)
-
 
 def query_for(estimator: Estimator) -> Query:
     """The cheapest exact query that the estimator's channel allows."""
-    if (
-        isinstance(estimator, RecordWalk)
-        and estimator.threshold is None
-        and math.isinf(estimator.p)
-    ):
-        return WalkQuery(estimator)
-    return Query(estimator)
+    return WalkQuery(estimator) if estimator.walks else Query(estimator)

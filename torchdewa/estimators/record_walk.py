@@ -1,26 +1,24 @@
 """DEWA-M: the exact maximum or minimum of sampled experts, from the records of a random walk."""
 
+import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from .. import random
 from .._arguments import flag, optional_positive
 from ..accountant import PAIR, tally
 from ..aggregation import aggregate, name_of, neutral
-from ..kernels import random
-from ..kernels.cpu.jit import Function
-from ..kernels.cpu.threads import bind
-from ..kernels.cpu.walk import walk_sample
-from .base import Estimator, Frame, Plan, Reports, chance_of_sampling
+from ..devices import running_max
+from .base import Estimate, Estimator, Plan, Reports, chance_of_sampling
 
 
 def records(values: Tensor, timers: Tensor, p: float) -> Tensor:
     """Which of `values` beat all those with an earlier timer: upwards, or downwards if p < 0."""
     values, order = torch.broadcast_tensors(values, timers.argsort(dim=-1, stable=True))
     walked = values.gather(-1, order)
-    best = (walked.cummin(-1) if p < 0 else walked.cummax(-1)).values
+    best = -running_max(-walked) if p < 0 else running_max(walked)
     changed = best != torch.nn.functional.pad(best[..., :-1], (1, 0), value=neutral(p))
     return torch.empty_like(changed).scatter_(-1, order, changed)
 
@@ -52,7 +50,8 @@ class RecordWalk(Estimator):
         if self.threshold is not None and p < 0:
             raise ValueError("`threshold` would hide the minimum: leave it out for 'min'.")
         self.gain = 1 / chance_of_sampling(self.n, self.b_e, self.replacement)
-        self.fused = self.threshold is None
+        self.kernel = "walk" if self.threshold is None else None
+        self.walks = self.threshold is None and math.isinf(p)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {
@@ -65,7 +64,7 @@ class RecordWalk(Estimator):
     def _target(self) -> dict[str, Any]:
         return {"aggregation": name_of(self.p)}
 
-    def plan(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
+    def draw(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
         timers = random.bits(keys[random.TIMER, :, :, :1], servers)
         return Plan(self._shared_sample(keys[random.SAMPLE]), timers=timers)
 
@@ -89,13 +88,8 @@ class RecordWalk(Estimator):
         # A record among all the servers is also one within its group.
         return RecordWalk.report(self, reports.values, plan)
 
-    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:
         extremes = self._place(aggregate(reports.values, self.p, dtype), plan.experts)
         # By expert, so that one that was drawn twice, or by two copies, counts once.
         heard = self._place(reports.sent.sum(-1), plan.experts).amax(2)
-        return extremes * self.gain, tally(PAIR, heard.sum(-1))
-
-    def fuse(self, frame: Frame, out: np.ndarray) -> Function:
-        cells = out.size // self.n * (self.b_e + 8) * self.s * 4
-        own = self.b_e, self.replacement, self.p, self.lanes, self.gain, out, frame.sent[..., PAIR]
-        return bind(walk_sample, len(out), cells, frame.streams, frame.talk, *own)
+        return Estimate(extremes * self.gain, tally(PAIR, heard.sum(-1)))

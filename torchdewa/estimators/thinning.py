@@ -2,17 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from .. import random
 from .._arguments import flag, integer, positive
 from ..accountant import INDEX, PAIR, tally
-from ..kernels import random
-from ..kernels.cpu import rounding
-from ..kernels.cpu.jit import Function
-from ..kernels.cpu.threads import bind
-from .base import Estimator, Frame, Plan, Reports, count
+from .base import Estimate, Estimator, Plan, Reports, count
 
 
 class Thinning(Estimator):
@@ -40,15 +36,16 @@ class Thinning(Estimator):
         self.server_initiated = flag("server_initiated", server_initiated)
         self.gain = self.scale * (self.n / self.b_e)
         # Beyond this range, 1 / scale or the quotients may not fit the float32 of the costs.
-        self.fused = self._fits_float32 = 1e-30 < self.scale < 1e30
-        self.fused_checks = self.b_e == self.n
+        self._fits_float32 = 1e-30 < self.scale < 1e30
+        self.kernel = "thinning" if self._fits_float32 else None
+        self.watched_scale = self.scale
 
     def settings(self) -> dict[str, Any]:
         own = {"scale": self.scale, "power": self.power, "server_initiated": self.server_initiated}
         return super().settings() | own
 
-    def plan(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
-        return self._plan_coins(keys, servers)
+    def draw(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
+        return self._draw_coins(keys, servers)
 
     def report(self, costs: Tensor, plan: Plan) -> Reports:
         assert plan.coins is not None
@@ -57,18 +54,9 @@ class Thinning(Estimator):
         integers = whole + (plan.coins < ((units - whole) * random.COIN_SIDES).int())
         return self._send(integers, integers > 0, plan)
 
-    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:
         estimates = self._add_up(reports.values, plan.experts, dtype) * self.gain
         if self.power > 1:
             estimates = self.merge(estimates)
         pairs = count(reports.values > 1)
-        return estimates, tally(INDEX, count(reports.sent) - pairs) + tally(PAIR, pairs)
-
-    def fuse(self, frame: Frame, out: np.ndarray) -> Function:
-        cells = out.size // self.n * self.b_e * self.s
-        if self.b_e == self.n:
-            kernel, (size, tiles) = rounding.round_all, rounding.tiles(self.n, self.s)
-        else:  # A scattered read takes about as long as 16 in a row.
-            kernel, size, tiles, cells = rounding.round_sample, self.b_e, 1, cells * 16
-        own = 1 / self.scale, self.gain, size, out, frame.sent, INDEX, PAIR
-        return bind(kernel, len(out) * tiles, cells, frame.streams, frame.talk, *own)
+        return Estimate(estimates, tally(INDEX, count(reports.sent) - pairs) + tally(PAIR, pairs))

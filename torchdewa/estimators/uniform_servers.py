@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import random
 from .._arguments import integer
 from ..accountant import PAIR, VALUE, tally
-from ..kernels import random
-from .base import Estimator, Plan, Reports, count
+from .base import Estimate, Estimator, Plan, Reports, count
 
 
 class _UniformServers(Estimator):
@@ -30,15 +30,15 @@ class UniformSum(_UniformServers):
     def __init__(self, n: int, s: int, b_e: int, b_s: int) -> None:
         super().__init__(n, s, b_e, b_s, p=1.0)
 
-    def plan(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
-        experts, coins, *_ = self._plan_coins(keys, servers)
+    def draw(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
+        experts, coins, *_ = self._draw_coins(keys, servers)
         assert coins is not None
         return Plan(experts, asked=coins < random.COIN_SIDES * self.b_s // self.s)
 
-    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:
         gain = self.n * self.s / (self.b_e * self.b_s)
         estimates = self._add_up(reports.values, plan.experts, dtype) * gain
-        return estimates, tally(PAIR, count(reports.sent))
+        return Estimate(estimates, tally(PAIR, count(reports.sent)))
 
 
 class UniformMax(_UniformServers):
@@ -52,14 +52,14 @@ class UniformMax(_UniformServers):
     def __init__(self, n: int, s: int, b_e: int, b_s: int) -> None:
         super().__init__(n, s, b_e, b_s, p=math.inf)
 
-    def plan(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
+    def draw(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
         chosen = random.distinct(keys[random.TIMER], self.s, self.b_s, servers.new_zeros(1))
         asked = (chosen == servers).any(-2, keepdim=True)
         return Plan(self._sample(keys[random.SAMPLE]), asked=asked)
 
-    def polled(self, plan: Plan, active: Tensor | None) -> Tensor | None:
+    def polled(self, plan: Plan) -> Tensor | None:
         return plan.asked
 
-    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:
         maxima = self._place(reports.values.amax(-1).to(dtype), plan.experts)
-        return maxima * (self.n / self.b_e), tally(VALUE, count(reports.sent))
+        return Estimate(maxima * (self.n / self.b_e), tally(VALUE, count(reports.sent)))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..learners.base import Learner
-from ..streams.files import FilePath
+from ..readers.files import FilePath
 from .names import slugs
 
 _LEADERS = 3

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ..learners.base import Learner
-from ..streams.named_costs import NamedCosts
+from ..readers.named_costs import NamedCosts
 from .names import slugs, spreadsheet_text
 from .simulation import Simulation, simulate_together
 

@@ -7,21 +7,20 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ..aggregation import aggregate, exponent, neutral
-from ..estimators.base import widen
-from ..learners import inputs
+from .. import inputs
+from ..aggregation import aggregate_present, exponent
+from ..devices import is_mps, widen
+from ..inputs import ArrayLike
 from ..learners.base import Learner, require_learner
-from ..learners.inputs import ArrayLike
-from ..streams.files import FilePath
+from ..readers.files import FilePath
 from .board import Board
 
 
 def true_costs(costs: Tensor, present: Tensor | None, p: float) -> Tensor:
     """Each expert's cost over the present servers: `[days, n]`, in float64 on the CPU."""
-    costs = widen(costs.cpu() if costs.device.type == "mps" else costs)
-    if present is not None:
-        costs = torch.where(present[:, None].to(costs.device), costs, neutral(p))
-    return aggregate(costs, p, torch.float64).cpu()
+    costs = widen(costs.cpu() if is_mps(costs.device) else costs)
+    mask = None if present is None else present[:, None].to(costs.device)
+    return aggregate_present(costs, mask, p, torch.float64).cpu()
 
 
 class RegretMeter:
@@ -74,7 +73,7 @@ class RegretMeter:
                 "pass what `step` or `run` returned."
             )
         if len(costs):
-            inputs.check(costs, mask, first_day=0 if many else None)
+            inputs.check(costs, mask, learner._engine.estimator.signed, 0 if many else None)
             true = true_costs(costs, mask, exponent(learner.aggregation))
             self._add(true, picks.long().reshape(len(costs), -1), mask)
 

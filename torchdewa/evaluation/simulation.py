@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import inputs
 from .._arguments import integer
 from ..aggregation import exponent
-from ..learners import inputs
+from ..inputs import ArrayLike
 from ..learners.base import Learner, require_learner
-from ..learners.inputs import ArrayLike
+from ..readers.files import FilePath
+from ..readers.named_costs import NamedCosts
 from ..streams.adversary import Adversary
-from ..streams.files import FilePath
-from ..streams.named_costs import NamedCosts
 from .regret import RegretMeter, true_costs
 
 if TYPE_CHECKING:
@@ -153,7 +153,7 @@ def _chunks(
     learner: Learner, costs: Costs, days: int | None, present: ArrayLike | None
 ) -> Iterator[tuple[Tensor, Tensor | None]]:
     """Checked costs, `[days, n, s]`, of a size that bounds the memory; and their masks."""
-    n, s, seen = learner.n, learner.s, 0
+    n, s, engine, seen = learner.n, learner.s, learner._engine, 0
     if isinstance(costs, NamedCosts):
         present, costs = costs.present if present is None else present, costs.costs
     for piece in _pieces(learner, costs, days):
@@ -164,8 +164,8 @@ def _chunks(
         mask = inputs.as_present(present, s, block.device, len(block))
         block = block[: None if days is None else days - seen]
         mask = None if mask is None else mask[: len(block)]
-        if len(block) and learner.validate:
-            inputs.check(block, mask, kernels=learner.backend == "fused", first_day=seen)
+        if len(block) and learner.validate and not engine.backend.approves(block, mask):
+            inputs.check(block, mask, engine.estimator.signed, seen)
         span = max(1, _CHUNK_CELLS // (n * s))
         for start in range(0, len(block), span):
             yield block[start : start + span], None if mask is None else mask[start : start + span]

@@ -1,24 +1,24 @@
 """The interface that all learners share."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypedDict, TypeVar
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
 
+from .. import backends
 from .._arguments import choice, flag, integer, optional_positive
 from ..accountant import Accountant
 from ..aggregation import Aggregation, name_of
+from ..core.engine import Engine
+from ..core.protocol import Protocol
+from ..devices import FLOATS
 from ..estimators.base import Estimator
 from ..estimators.query import query_for
-from ..weights import Hedge
-from . import checkpoint
-from .engine import Engine
-from .inputs import FLOATS, ArrayLike, CostFunction
-from .protocol import Protocol
-
-_Self = TypeVar("_Self", bound="Learner")
+from ..inputs import ArrayLike, CostFunction
+from ..module import StateModule, exclusive
+from ..weights import REVIEW_DAYS, Hedge
 
 
 class Options(TypedDict, total=False):
@@ -42,7 +42,7 @@ class Copies(NamedTuple):
     eta_meta: float | None
 
 
-class Learner(torch.nn.Module):
+class Learner(StateModule):
     """Picks one of n experts each day, and then learns from the day's costs on s servers.
 
     Each argument can be read back as an attribute, such as `learner.n` or `learner.eta`.
@@ -58,7 +58,14 @@ class Learner(torch.nn.Module):
         every: Talk on one day in this many.
         device: Where the state lives.
         dtype: The state's precision. None is float64, or float32 on Apple's MPS.
-        backend: "auto" uses the fused kernels on the CPU; "torch" uses torch ops everywhere.
+        backend: "auto" uses fused kernels on the CPU and on CUDA. "torch" uses torch ops
+            everywhere, and "triton" insists on the GPU kernels.
+
+    Example:
+        >>> learner = torchdewa.EWA(n=3, s=2, seed=0)
+        >>> played = learner.step([[0.5, 0.4], [0.1, 0.2], [0.6, 0.3]])
+        >>> learner.day, int(learner.probs.argmax())
+        (1, 1)
     """
 
     def __init__(
@@ -80,19 +87,21 @@ class Learner(torch.nn.Module):
         super().__init__()
         eta, half_life = optional_positive("eta", eta), optional_positive("half_life", half_life)
         runs, every = None if runs is None else integer("runs", runs), integer("every", every)
-        kernels = choice("backend", backend, "auto", "torch") == "auto"
-        validate = flag("validate", validate)
+        backend, validate = choice("backend", backend, *backends.NAMES), flag("validate", validate)
         if dtype is not None and dtype not in FLOATS:
             raise ValueError(f"`dtype` must be torch.float32 or torch.float64, but got {dtype!r}.")
         device = torch.empty(0, device=device).device
 
-        rule = Hedge(eta, 1.0 if half_life is None else math.pow(0.5, 1 / half_life))
-        protocol, own = Protocol(estimator, rule, runs or 1, every), estimator.settings()
+        decay = 1.0 if half_life is None else math.pow(0.5, 1 / half_life)
+        estimator.rule = Hedge(eta, decay, REVIEW_DAYS * every, estimator.spike)
+        estimator.every = every
+        protocol, own = Protocol(estimator, runs or 1), estimator.settings()
         if copies is not None:
             count = integer("copies", copies.copies)
-            meta_rule = Hedge(optional_positive("eta_meta", copies.eta_meta), rule.decay)
-            query = query_for(estimator)
-            protocol = Protocol(estimator, rule, runs or 1, every, count, query, meta_rule)
+            meta_rule = Hedge(
+                optional_positive("eta_meta", copies.eta_meta), decay, REVIEW_DAYS * every
+            )
+            protocol = Protocol(estimator, runs or 1, count, query_for(estimator), meta_rule)
             own |= {"copies": count, "eta_meta": meta_rule.eta}
         # A user's subclass keeps the name of the protocol that it extends.
         name = next(c.__name__ for c in type(self).__mro__ if Learner in c.__bases__)
@@ -103,14 +112,15 @@ class Learner(torch.nn.Module):
             seed = int(torch.randint(2**63 - 1, (), device="cpu"))
         seed = integer("seed", seed, -(2**63), 2**64 - 1) % 2**64
         self._engine = Engine(
-            protocol, seed, device, dtype, validate, kernels, (runs,) if runs else ()
+            protocol, seed, device, dtype, validate, backend, (runs,) if runs else ()
         )
 
+    @exclusive
     def step(self, costs: ArrayLike | CostFunction, *, present: ArrayLike | None = None) -> Tensor:
         """Take a day's costs, and return the expert that was played: `expert` before the call.
 
         Args:
-            costs: `[n, s]`, finite and >= 0. Or a function `costs(experts, server)`, which is
+            costs: `[n, s]`. Or a function `costs(experts, server)`, which is
                 called at most once for each server, with just the experts that it has to score.
             present: A bool mask, `[s]`. An absent server is not polled, called or counted.
 
@@ -118,6 +128,30 @@ class Learner(torch.nn.Module):
         """
         return self._engine.step(costs, present)
 
+    @exclusive
+    def ask(self) -> dict[int, Tensor]:
+        """What today needs: for each server with anything to score, a vector of distinct experts.
+
+        It changes nothing, so it asks the same until `tell` or `step` ends the day.
+
+        Example:
+            >>> learner, costs = torchdewa.DEWA_S(n=10, s=3, b_e=2), torch.rand(10, 3) / 3
+            >>> answers = {j: costs[experts, j] for j, experts in learner.ask().items()}
+            >>> played = learner.tell(answers)
+        """
+        engine = self._engine
+        engine.require_whole()
+        return engine.ask(engine.servers).experts(engine.n)
+
+    @exclusive
+    def tell(self, answers: Mapping[int, ArrayLike]) -> Tensor:
+        """End the day with each server's costs, in the order of `ask`. Returns what `step` does.
+
+        An asked server that is left out is absent. If anything is raised, the learner is as it was.
+        """
+        return self._engine.tell(answers)
+
+    @exclusive
     def run(self, costs: ArrayLike, *, present: ArrayLike | None = None) -> Tensor:
         """`step` over `[T, n, s]`, but faster. Returns `[T]` picks. `present` may be `[T, s]`."""
         picks, _ = self._engine.run(costs, present)
@@ -129,29 +163,34 @@ class Learner(torch.nn.Module):
         """The same as `step`."""
         return self.step(costs, present=present)
 
+    @exclusive
     def reset(self) -> None:
         """Go back to before the first day. The seed stays."""
         self._engine.reset(self._engine.seed)
 
+    @exclusive
     def compile(self, **options: Any) -> None:
         """From now on, run `step` as one `torch.compile` graph of the torch ops."""
         self._engine.compile(options)
 
     @property
+    @exclusive
     def expert(self) -> Tensor:
         """The pick for the coming day: a 0-d int64 tensor."""
-        return self._per_run(self._engine.state.expert())
+        return self._engine.backend.expert()
 
     @property
+    @exclusive
     def probs(self) -> Tensor:
         """The distribution that `expert` was drawn from: `[n]`. With copies, their mixture."""
         state = self._coordinator().state
-        probs = state.weights.probs()
+        probs = self._engine.estimator.probs(state.weights, state.memory)
         if state.meta is not None:
             probs = probs * state.meta.probs().mT
         return self._per_run(probs.sum(1))
 
     @property
+    @exclusive
     def estimates(self) -> Tensor:
         """Each expert's estimated total cost: `[n]`, or `[copies, n]`."""
         state = self._coordinator().state
@@ -161,9 +200,10 @@ class Learner(torch.nn.Module):
     @property
     def accountant(self) -> Accountant:
         """The traffic so far: `.words`, `.polls`, `.reports` and `.bytes`."""
-        return Accountant(lambda: self._per_run(self._engine.state.tally), self._engine.n)
+        return Accountant(self._tally, self._engine.n)
 
     @property
+    @exclusive
     def day(self) -> int:
         """The days seen."""
         return self._engine.day
@@ -187,19 +227,23 @@ class Learner(torch.nn.Module):
 
     @property
     def backend(self) -> str:
-        """What a step on a tensor runs on: "fused" kernels, or "torch" ops."""
-        return "fused" if self._engine.fuses else "torch"
+        """What a step on a tensor runs on: "fused" CPU kernels, "triton" kernels or "torch" ops."""
+        return self._engine.backend.name
 
     @property
     def aggregation(self) -> Aggregation:
         """What makes an expert's true cost: "sum", "max", "min", or the p of a norm."""
-        return name_of(self._engine.protocol.estimator.p)
+        return name_of(self._engine.estimator.p)
+
+    @exclusive
+    def _tally(self) -> Tensor:
+        return self._per_run(self._engine.state.tally)
 
     def _per_run(self, tensor: Tensor) -> Tensor:
         return tensor if self._engine.pick_shape else tensor[0]
 
     def _coordinator(self) -> Engine:
-        if self._engine.holds.start > 0:
+        if not self._engine.leads:
             raise RuntimeError(
                 "Only rank 0 holds the weights. Read them there, or call `sync()` on every rank."
             )
@@ -217,33 +261,6 @@ class Learner(torch.nn.Module):
     def extra_repr(self) -> str:
         given = {k: v for k, v in self._settings.items() if k != "protocol" and v}
         return ", ".join(f"{name}={value!r}" for name, value in given.items())
-
-    # The state is not kept in buffers, which a parent module would cast to half precision and
-    # DistributedDataParallel would overwrite. So it is moved, saved and loaded here.
-
-    def _apply(self: _Self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Self:
-        device = fn(torch.empty(0, dtype=torch.int64, device=self.device)).device
-        if device != self.device:
-            self._engine.move(device)
-        return super()._apply(fn, recurse)
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name, tensor in checkpoint.dump(self._engine, self._settings).items():
-            destination[prefix + name] = tensor
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
-        _, _, missing_keys, _, _ = arguments
-        # What a subclass has registered is torch's to load. All else is the learner's.
-        registered = {*self._parameters, *self._buffers, *self._modules, "_extra_state"}
-        entries = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
-        saved = {k: v for k, v in entries.items() if k.split(".")[0] not in registered}
-        if saved:
-            checkpoint.load(self._engine, self._settings, saved)
-        else:
-            missing_keys.extend(prefix + k for k in checkpoint.dump(self._engine, self._settings))
-        rest = {prefix + k: v for k, v in entries.items() if k not in saved}
-        super()._load_from_state_dict(rest, prefix, *arguments)
 
 
 def require_learner(learner: object) -> None:

@@ -1,18 +1,87 @@
-"""The DEWA protocols: three from the paper, each with its -P form, and DEWA-C."""
+"""The DEWA protocols: three from the paper, each with its -P form, and three of our own."""
 
 from typing_extensions import Unpack
 
 from .._arguments import choice
-from ..aggregation import exponent
+from ..aggregation import Aggregation, exponent
 from ..estimators.carry import Carry
 from ..estimators.exponential_scaling import ExponentialScaling
+from ..estimators.focus import Focus
 from ..estimators.record_walk import RecordWalk
 from ..estimators.thinning import Thinning
+from ..estimators.tracking import Tracking
 from .base import Copies, Learner, Options
 
 
+class DEWA_F(Learner):
+    """For a budget of evaluations: it scores the contenders often and the rest seldom.
+
+    It keeps a guess of every cost, and corrects it with exact readings. Its estimates are unbiased
+    against an adaptive adversary. Costs may have any sign and unit. `Selector` is the same learner
+    with names, weights and a leaderboard.
+
+    Args:
+        n: The number of experts.
+        s: The number of servers.
+        b_e: The experts that a server scores a day, on average: any number in (0, n].
+        aggregation: "sum", "max", "min" or the p of a norm.
+        warm_start: Score everything on the first day, on top of the budget.
+        options: `eta`, `seed`, `runs`, `half_life`, `every` and more: see `Learner`.
+
+    Example:
+        >>> learner = torchdewa.DEWA_F(n=20, s=5, b_e=2, seed=0)  # A tenth of the cells.
+        >>> for day in range(50):
+        ...     played = learner.step(lambda experts, server: (experts - 7.0).abs())
+        >>> int(learner.expert)
+        7
+    """
+
+    def __init__(
+        self,
+        n: int,
+        s: int,
+        b_e: float,
+        aggregation: Aggregation = "sum",
+        warm_start: bool = True,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(Focus(n, s, b_e, aggregation, warm_start), **options)
+
+
+class DEWA_T(Learner):
+    """For little traffic, where the servers can read every cost and the costs add up.
+
+    A server speaks only when its sum for an expert has moved by a step, which is fine for the
+    contenders and coarse for the rest. Costs may have any sign and unit. It keeps n numbers on each
+    server, and has no guarantee against an adaptive adversary. Its `estimates` are right up to a
+    shift common to all experts.
+
+    Args:
+        n, s, options: As for `DEWA_F`.
+        tolerance: The size of the steps. A larger one saves words and adds regret.
+        max_words: A hard limit on any one day's words, of at least `2 * s`. News then waits.
+
+    Example:
+        >>> learner = torchdewa.DEWA_T(n=100, s=50, seed=0)
+        >>> picks = learner.run(torchdewa.streams.gaussian(3000, 100, 50).tensor())
+        >>> int(picks[-1]), learner.accountant.words < 0.02 * 3000 * 5050
+        (0, True)
+    """
+
+    def __init__(
+        self,
+        n: int,
+        s: int,
+        tolerance: float = 0.25,
+        *,
+        max_words: int | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(Tracking(n, s, tolerance, max_words), **options)
+
+
 class DEWA_S(Learner):
-    """For costs that add up over the servers. Start here.
+    """The paper's protocol for costs that add up over the servers.
 
     Each server reads `b_e` experts, and names each to the coordinator with probability
     `cost / scale`. That takes about `s + b_e` words a day, and keeps the expected average regret

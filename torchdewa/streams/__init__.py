@@ -1,4 +1,4 @@
-"""Sources of costs: synthetic streams and an adversary. The file readers live here too."""
+"""Synthetic costs, and an adversary."""
 
 from .adversary import leader_adversary
 from .hard_instances import diffdist, disjointness

@@ -5,9 +5,10 @@ can be bound once (see `threads.bind`).
 
 - `start`, `stop`: the part of the work that this thread does.
 - `streams`: the random streams.
-- `talk`: `[days, replicas]`, false on a silent day, which is skipped.
+- `talk`: `[days, replicas]`, false on a silent day and on one when nobody is present.
+- `present`: `[days, s]`, false for an absent server.
 - `out`: zeros to write the results to.
-- `sent`: `[days, replicas]`, a count of reports to add to.
+- `sent`: `[days, replicas]`, a count of reports to add to. With a last axis of kinds, a tally.
 - `costs`: `[days, n, s]`, C-contiguous, float32 or float64.
 - `day`: the number of the first day.
 """

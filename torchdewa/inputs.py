@@ -1,6 +1,7 @@
 """Users' costs and masks: turned into tensors, checked, and refused with the reason."""
 
 import math
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
@@ -9,16 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..estimators.base import widen
-from ..kernels.cpu.check import bind_check
+from .devices import FLOATS, move, widen
 
 CostFunction = Callable[[Tensor, int], Any]
 ArrayLike = Tensor | np.ndarray | Sequence[Any]
 
-FLOATS = (torch.float32, torch.float64)
 _NATIVE = {*FLOATS, torch.float16, torch.bfloat16, torch.bool, torch.uint8}
 _NATIVE |= {torch.int8, torch.int16, torch.int32, torch.int64}
-_KERNEL_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
+KERNEL_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
 _CHECK_CELLS = 1 << 22
 
 
@@ -29,10 +28,12 @@ def as_tensor(value: Any, name: str = "`costs`") -> Tensor:
             raise TypeError(f"{name} must hold real numbers, but got {value.dtype}.")
         value = value.detach() if value.layout == torch.strided else value.detach().to_dense()
         return value if value.dtype in _NATIVE else widen(value)
-    nested = isinstance(value, list | tuple)
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(value, pandas.DataFrame | pandas.Series):
+        value = _from_frame(value, pandas)
     try:
-        if nested and _holds_tensors(value):
-            return torch.stack([as_tensor(item, name) for item in value])
+        if isinstance(value, list | tuple) and (device := _device_within(value)):
+            return torch.stack([move(as_tensor(item, name), device) for item in value])
         masked = isinstance(value, np.ma.MaskedArray)
         array = value.astype(float).filled(np.nan) if masked else np.asarray(value)
     except (ValueError, RuntimeError) as error:
@@ -51,10 +52,44 @@ def as_tensor(value: Any, name: str = "`costs`") -> Tensor:
         return as_tensor(torch.from_numpy(array))
 
 
-def _holds_tensors(value: Any) -> bool:
-    while isinstance(value, list | tuple) and value:
-        value = value[0]
-    return isinstance(value, Tensor)
+def _from_frame(frame: Any, pandas: Any) -> np.ndarray:
+    """Nullable and mixed columns of numbers would come out as objects."""
+    array, kinds = frame.to_numpy(), frame.dtypes if frame.ndim == 2 else [frame.dtype]
+    if array.dtype == object and all(map(pandas.api.types.is_numeric_dtype, kinds)):
+        return frame.to_numpy(np.float64, na_value=np.nan)
+    return array
+
+
+def _device_within(values: Sequence[Any]) -> torch.device | None:
+    """The device of the first tensor in nested lists, if there is one."""
+    if set(map(type, values)) <= {float, int}:
+        return None
+    for value in values:
+        if isinstance(value, Tensor):
+            return value.device
+        if isinstance(value, list | tuple) and (device := _device_within(value)):
+            return device
+    return None
+
+
+def as_vector(value: Any, count: int, server: int, source: str) -> Tensor:
+    """A copy of one server's costs of the `count` experts that it was asked about."""
+    name = f"{source} for server {server}"
+    costs = as_tensor(value, name)
+    if costs.shape != (count,) and not (count == 1 and costs.ndim == 0):
+        raise ValueError(
+            f"{name} must have shape [{count}], one cost for each expert that it was asked about, "
+            f"but got {list(costs.shape)}."
+        )
+    return widen(costs).reshape(count).clone()
+
+
+def as_answer(value: Any, count: int, server: int, source: str) -> np.ndarray:
+    """`as_vector` on the CPU, and quicker for the usual types."""
+    array = as_plain(value, (count,), KERNEL_TYPES)
+    return (
+        as_vector(value, count, server, source).numpy(force=True) if array is None else array.copy()
+    )
 
 
 def as_costs(value: Any, n: int, s: int, *, days: bool) -> Tensor:
@@ -86,45 +121,35 @@ def as_present(value: Any, s: int, device: torch.device, days: int | None = None
     return present.to(device).expand(1 if days is None else days, s)
 
 
-def to_device(costs: Tensor, device: torch.device) -> Tensor:
-    """Like `costs.to(device)`, but MPS has no float64."""
-    narrow = device.type == "mps" and costs.dtype == torch.float64
-    return (costs.float() if narrow else costs).to(device)
-
-
 def fits_kernels(costs: Tensor) -> bool:
     """Whether the CPU kernels can read these costs where they lie."""
     return costs.dtype in FLOATS and costs.is_cpu and costs.is_contiguous()
 
 
-def as_plain_day(costs: Any, shape: tuple[int, int]) -> np.ndarray | None:
-    """The quick way in: `[1, n, s]` if the kernels can read `costs` as it is, and else None."""
-    if type(costs) is Tensor:
+def as_plain(value: Any, shape: tuple[int, ...], types: tuple[np.dtype, ...]) -> np.ndarray | None:
+    """The quick way in: an array if kernels can read `value` as it is, and else None."""
+    if type(value) is Tensor:
         try:
-            costs = costs.numpy()
+            value = value.numpy()
         except (RuntimeError, TypeError):  # It has a graph, or a device or type that NumPy lacks.
             return None
-    if type(costs) is np.ndarray and costs.shape == shape and costs.dtype in _KERNEL_TYPES:
-        return costs[None] if costs.flags.carray else None
+    if type(value) is np.ndarray and value.shape == shape and value.dtype in types:
+        return value if value.flags.carray else None
     return None
 
 
 def check(
     costs: Tensor,
     present: Tensor | None,
-    extra: Tensor | None = None,
-    *,
-    kernels: bool = False,
+    signed: bool,
     first_day: int | None = None,
     first_server: int = 0,
+    extra: Tensor | None = None,
 ) -> Tensor | None:
-    """Raise unless the present servers' costs, `[days, n, s]`, are finite and >= 0.
+    """Raise unless the present costs, `[days, n, s]`, are finite and, unless `signed`, >= 0.
 
     This reads from the device once. The vector `extra` comes along, and is returned on the CPU.
     """
-    quick = kernels and present is None and fits_kernels(costs)
-    if quick and bind_check(costs.numel())(costs.numpy()):
-        return extra
     days = max(1, _CHECK_CELLS // (costs.shape[1] * costs.shape[2]))
     found: list[Tensor] = []
     for start in range(0, len(costs), days):
@@ -136,39 +161,58 @@ def check(
         found = [low.minimum(found[0]), high.maximum(found[1])] if found else [low, high]
     summary = widen(torch.stack(found))
     summary = (summary if extra is None else torch.cat([summary, extra])).cpu()
-    if not 0 <= summary[0] <= summary[1] < math.inf:
-        refuse(costs, present, first_day, first_server)
+    if not _within(*summary[:2].tolist(), signed):
+        refuse(costs, present, signed, first_day, first_server)
     return None if extra is None else summary[2:]
 
 
+def check_answers(cells: Tensor, costs: Tensor, n: int, signed: bool, source: str) -> None:
+    """`check` for the costs of `cells`, each of which is server * n + expert."""
+    if len(costs) and not _within(*torch.stack(costs.aminmax()).tolist(), signed):
+        first = int(_is_bad(costs, signed).byte().argmax())
+        server, expert = divmod(int(cells[first]), n)
+        raise _bad_cost(f"{source} holds", float(costs[first]), expert, server, signed)
+
+
 def refuse(
-    costs: Tensor, present: Tensor | None, first_day: int | None, first_server: int = 0
+    costs: Tensor,
+    present: Tensor | None,
+    signed: bool,
+    first_day: int | None,
+    first_server: int = 0,
 ) -> NoReturn:
     """Raise the error for the first bad cell. `first_day` numbers the days of a `run`."""
     days = max(1, _CHECK_CELLS // (costs.shape[1] * costs.shape[2]))
     for start in range(0, len(costs), days):
-        bad = is_bad(costs[start : start + days])
+        bad = _is_bad(costs[start : start + days], signed)
         if present is not None:
             bad &= present[start : start + days, None].to(bad.device)
         if bad.any():
             day, expert, server = map(int, np.unravel_index(int(bad.byte().argmax()), bad.shape))
             source = "`costs`" if first_day is None else f"`costs[{first_day + start + day}]`"
             value = float(costs[start + day, expert, server])
-            raise bad_cost(f"{source} holds", value, expert, first_server + server)
+            raise _bad_cost(f"{source} holds", value, expert, first_server + server, signed)
     raise ValueError("`costs` changed while it was being checked: pass a copy.")
 
 
-def is_bad(costs: Tensor) -> Tensor:
-    return ~(costs.isfinite() & (costs >= 0))
+def _within(low: float, high: float, signed: bool) -> bool:
+    return (low > -math.inf if signed else low >= 0) and high < math.inf
 
 
-def bad_cost(source: str, value: float, expert: int, server: int) -> ValueError:
+def _is_bad(costs: Tensor, signed: bool) -> Tensor:
+    return ~(costs.isfinite() if signed else costs.isfinite() & (costs >= 0))
+
+
+def _bad_cost(source: str, value: float, expert: int, server: int, signed: bool) -> ValueError:
     """The error for one bad cost, with its likely cure."""
+    diverged = "If the model diverged, give it the worst cost that you allow, or use a `Selector`"
     if math.isnan(value):
-        what, cure = "NaN", "If the server is away, leave it out with `present`."
+        what = "NaN"
+        cure = f"{diverged}, which ranks it last. If the whole server is away, mark it absent."
     elif math.isinf(value):
-        what, cure = f"infinity ({value})", "Clamp them to the worst cost that you allow."
+        what, cure = f"infinity ({value})", f"{diverged}, which ranks it last."
     else:
-        what, cure = f"a negative cost ({value:g})", "Add one constant to all of them."
-    place = f"for expert {expert} on server {server}"
-    return ValueError(f"{source} {what} {place}. Costs must be finite and >= 0. {cure}")
+        what = f"a negative cost ({value:g})"
+        cure = "Use `DEWA_F`, `DEWA_T` or a `Selector`, which take costs of any sign."
+    rule = "Costs must be finite" + ("." if signed else " and >= 0.")
+    return ValueError(f"{source} {what} for expert {expert} on server {server}. {rule} {cure}")

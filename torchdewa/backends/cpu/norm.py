@@ -51,12 +51,22 @@ def norm_all(
 
 @kernel
 def norm_picks(
-    talk: ndarray, p: float, picks: ndarray, out: ndarray, sent: ndarray, costs: ndarray, day: int
+    talk: ndarray,
+    present: ndarray,
+    p: float,
+    picks: ndarray,
+    out: ndarray,
+    sent: ndarray,
+    costs: ndarray,
+    day: int,
 ) -> None:
-    """The norms of `picks`, `[days, replicas, copies]`. Each distinct pick counts s reports."""
+    """The norms of `picks`, `[days, replicas, copies]`. A distinct pick is reported once."""
     for t in range(len(picks)):
+        here = 0
+        for j in range(costs.shape[2]):
+            here += present[t, j]
         for replica in range(picks.shape[1]):
             for copy in range(picks.shape[2] if talk[t, replica] else 0):
                 out[t, replica, copy] = norm(costs[t, picks[t, replica, copy]], p)
                 if not is_repeat(picks[t, replica], copy):
-                    sent[t, replica] += costs.shape[2]
+                    sent[t, replica] += here

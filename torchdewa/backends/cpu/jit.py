@@ -13,7 +13,9 @@ from numba.core.runtime import rtsys
 Function = Callable[..., Any]
 
 # Numba refreshes a cached kernel when its own file changes, but not when a helper's file does.
-_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
+_CONSTANTS = "focus", "guess", "tracking", "accountant", "random", "weights"
+_PATTERNS = "backends/cpu/*.py", *(f"**/{name}.py" for name in _CONSTANTS)
+_SOURCES = sorted(path for pattern in _PATTERNS for path in Path(__file__).parents[2].glob(pattern))
 _VERSION = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
 
 
@@ -33,6 +35,11 @@ class _QuickCache(FunctionCache):
 def helper(function: Function) -> Function:
     """Compile a function for kernels to inline. Its arithmetic keeps the order it is written in."""
     return numba.njit(function, error_model="numpy", forceinline=True, fastmath={"contract"})
+
+
+def exact(function: Function) -> Function:
+    """Like `helper`, but each product is rounded before it is added, as in torch's ops."""
+    return numba.njit(function, error_model="numpy", forceinline=True, fastmath=False)
 
 
 def reduction(function: Function) -> Function:

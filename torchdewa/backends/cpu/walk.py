@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy import ndarray, uint64
 
-from ..random import FACTOR, SAMPLE, TIMER
+from ...random import FACTOR, SAMPLE, TIMER
 from .intrinsics import prefetch
 from .jit import helper, kernel
-from .random import below, bits, fill_offsets, spare_bits, uniform, wrap
+from .random import below, bits, fill_offsets, fill_order, spare_bits, uniform, wrap
 
 
 @helper
@@ -25,30 +25,6 @@ def _fill_sample(key: uint64, n: int, replacement: bool, experts: ndarray) -> No
         if len(experts) == n:  # All of them: take them in the order of memory.
             for k in range(n):
                 experts[k] = k
-
-
-@helper
-def _fill_order(key: uint64, order: ndarray, scratch: ndarray) -> None:
-    """Sort the servers by their timers. These are uniform, so buckets do it in linear time."""
-    s = len(order)
-    timers, ends, spare = scratch[0], scratch[1], spare_bits(s)
-    for j in range(s):
-        timers[j] = bits(key, j) ^ uint64(1 << 63)  # In the order of torch's signed integers.
-        ends[j] = 0
-    for j in range(s):
-        ends[below(timers[j], s, spare)] += uint64(1)
-    for j in range(1, s):
-        ends[j] += ends[j - 1]
-    for j in range(s):
-        bucket = below(timers[j], s, spare)
-        ends[bucket] -= uint64(1)
-        order[ends[bucket]] = j
-    for j in range(1, s):
-        server, place = order[j], j
-        while place > 0 and timers[order[place - 1]] > timers[server]:
-            order[place] = order[place - 1]
-            place -= 1
-        order[place] = server
 
 
 @helper
@@ -114,7 +90,7 @@ def walk_sample(
             for lane in range(out.shape[2] if talk[t, replica] else 0):
                 if lane == 0 or not np.isinf(p):
                     walk += 1
-                    _fill_order(bits(streams[TIMER, replica, lane], day + t), order, scratch)
+                    fill_order(bits(streams[TIMER, replica, lane], day + t), order, scratch)
                 if not np.isinf(p):
                     key = bits(streams[FACTOR, replica, lane], day + t)
                     for j in range(s):
@@ -155,7 +131,7 @@ def walk_picks(
             if not talk[t, replica]:
                 continue
             walk += 1
-            _fill_order(bits(streams[TIMER, replica, 0], day + t), order, scratch)
+            fill_order(bits(streams[TIMER, replica, 0], day + t), order, scratch)
             for copy in range(picks.shape[2]):
                 _fill_sample(bits(streams[SAMPLE, replica, copy], day + t), n, replacement, experts)
                 for i in experts:

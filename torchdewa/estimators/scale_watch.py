@@ -1,15 +1,14 @@
 """Warn when the costs are far from DEWA-S's `scale`."""
 
 import math
-import sys
-import warnings
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..estimators.base import widen
+from .._arguments import warn
+from ..devices import widen
 
 _SAMPLE_CELLS = 2048
 _FEWEST_DAYS, _MOST_DAYS, _FEWEST_COSTS = 8, 64, 32
@@ -33,6 +32,10 @@ class ScaleWatch:
         self.wake = until
         self._days = self._cells = self._nonzero = 0
         self._total = self._heard = 0.0
+
+    def sleeps(self, clock: Any, days: int = 1) -> bool:
+        """Whether it lets `days` days pass from `clock.day`, which may be slow to read."""
+        return self.wake == math.inf or clock.day + days <= self.wake
 
     def sample(self, costs: Tensor, present: Tensor | None) -> Tensor:
         """Cells spread evenly over `costs`, `[days, n, s]`. An absent server's count as 0."""
@@ -71,12 +74,8 @@ class ScaleWatch:
 
     def _warn(self, typical: float, harm: str) -> None:
         self._sleep(math.inf)
-        package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
-        while frame.f_back and frame.f_code.co_filename.startswith(package):
-            frame, level = frame.f_back, level + 1
-        warnings.warn(
+        warn(
             f"An expert's costs add up to about {typical:.2g} a day, but `scale` is "
             f"{self._scale:g}, so DEWA-S {harm}. Use scale={typical:.2g}.",
             ScaleWarning,
-            stacklevel=level,
         )

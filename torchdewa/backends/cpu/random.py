@@ -1,13 +1,13 @@
-"""The draws of `kernels.random`, one at a time, for use inside kernels."""
+"""The draws of `torchdewa.random`, one at a time, for use inside kernels."""
 
 import math
 
 import numpy as np
 from numpy import ndarray, uint32, uint64
 
-from ..random import COIN_SIDES, GOLDEN, GOLDEN_32, MIX_32, MIX_64
+from ...random import COIN_SIDES, GOLDEN, GOLDEN_32, MIX_32, MIX_64
 from .intrinsics import mix_32
-from .jit import helper, kernel
+from .jit import helper
 
 _GOLDEN, _MIX_A, _MIX_B = (uint64(constant) for constant in (GOLDEN, *MIX_64))
 
@@ -69,10 +69,25 @@ def wrap(index: int, n: int) -> int:
     return index - n if index >= n else index
 
 
-@kernel
-def fill_talk(streams: ndarray, every: int, talk: ndarray, day: int) -> None:
-    """Whether each of `streams`, `[replicas]`, talks on each day: one day in `every` does."""
-    spare = spare_bits(every)
-    for t in range(len(talk)):
-        for replica in range(len(streams)):
-            talk[t, replica] = below(bits(streams[replica], day + t), every, spare) == 0
+@helper
+def fill_order(key: uint64, order: ndarray, scratch: ndarray) -> None:
+    """`shuffled`. The numbers that it sorts by are uniform, so buckets do it in linear time."""
+    s = len(order)
+    timers, ends, spare = scratch[0], scratch[1], spare_bits(s)
+    for j in range(s):
+        timers[j] = bits(key, j) ^ uint64(1 << 63)  # In the order of torch's signed integers.
+        ends[j] = 0
+    for j in range(s):
+        ends[below(timers[j], s, spare)] += uint64(1)
+    for j in range(1, s):
+        ends[j] += ends[j - 1]
+    for j in range(s):
+        bucket = below(timers[j], s, spare)
+        ends[bucket] -= uint64(1)
+        order[ends[bucket]] = j
+    for j in range(1, s):
+        server, place = order[j], j
+        while place > 0 and timers[order[place - 1]] > timers[server]:
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = server

@@ -1,14 +1,15 @@
 """Round cells to a neighbouring integer at random, and add them up for each expert.
 
 `out` is `[days, replicas, copies, n]` and gets `gain` times each sum. `sent` is
-`[days, replicas, kinds]`: a cell that rounds to 1 counts in column `ones`, and one that rounds to
-more in column `more`. A *mask* is a vector of uint64 with one bit for each cell of a tile.
+`[days, replicas, kinds]`: a cell that rounds to 1 counts as an index, and one that rounds to
+more as a pair. A *mask* is a vector of uint64 with one bit for each cell of a tile.
 """
 
 import numpy as np
 from numpy import ndarray, uint32, uint64
 
-from ..random import COIN, COIN_SIDES, GOLDEN_32, SAMPLE
+from ...accountant import INDEX, PAIR
+from ...random import COIN, COIN_SIDES, GOLDEN_32, SAMPLE
 from .check import is_valid
 from .intrinsics import LINE, atomic_add, count_bits, prefetch, sign_bits, to_bits, wide_vectors
 from .jit import helper, kernel, reduction
@@ -111,8 +112,6 @@ def round_all(
     rows: int,
     out: ndarray,
     sent: ndarray,
-    ones: int,
-    more: int,
     costs: ndarray,
     day: int,
 ) -> bool:
@@ -132,7 +131,7 @@ def round_all(
         if small:
             floors[:] = 0
         else:
-            valid &= is_valid(cells)
+            valid &= is_valid(cells, False)
             _sum_floors(cells, rate, s, floors)
             _mark(cells, rate, 1, signs, one)
             _mark(cells, rate, 2, signs, two)
@@ -145,8 +144,8 @@ def round_all(
                 for word in range(0 if small else len(cells) // 64 + 1):
                     some += count_bits(one[word] & ~up[word])
                     many += count_bits(two[word] | (one[word] & up[word]))
-            atomic_add(sent[t, replica], ones, some - many)
-            atomic_add(sent[t, replica], more, many)
+            atomic_add(sent[t, replica], INDEX, some - many)
+            atomic_add(sent[t, replica], PAIR, many)
     return valid
 
 
@@ -156,13 +155,12 @@ def round_sample(
     stop: int,
     streams: ndarray,
     talk: ndarray,
+    present: ndarray,
     rate: float,
     gain: float,
     b_e: int,
     out: ndarray,
     sent: ndarray,
-    ones: int,
-    more: int,
     costs: ndarray,
     day: int,
 ) -> None:
@@ -171,9 +169,9 @@ def round_sample(
     _, n, s = costs.shape
     flat, spare = costs.reshape(-1), spare_bits(n)
     offsets, firsts, experts = np.empty(b_e, np.int64), np.empty(s, np.int64), np.empty(s, np.int64)
-    counts = np.empty(s, costs.dtype)
+    counts, real = np.empty(s, costs.dtype), costs.dtype.type
     for t in range(start, stop):
-        today = flat[t * n * s :]
+        today, here = flat[t * n * s :], present[t]
         for replica in range(out.shape[1]):
             for copy in range(out.shape[2] if talk[t, replica] else 0):
                 key = bits(streams[SAMPLE, replica, copy], day + t)
@@ -190,7 +188,7 @@ def round_sample(
                         experts[j] = wrap(firsts[j] + offset, n)
                         counts[j] = today[uint64(experts[j] * s + j)]
                     for j in range(s):
-                        units = counts[j] * costs.dtype.type(rate)
+                        units = (counts[j] if here[j] else real(0)) * real(rate)
                         up = coin(key, weyl(key, experts[j] * s + j)) < _odds(units)
                         counts[j] = np.floor(units) + np.float32(up)
                         some, many = some + (counts[j] > 0), many + (counts[j] > 1)
@@ -198,5 +196,29 @@ def round_sample(
                         sums[uint64(experts[j])] += counts[j]
                 for i in range(n):
                     sums[i] *= gain
-                sent[t, replica, ones] += some - many
-                sent[t, replica, more] += many
+                sent[t, replica, INDEX] += some - many
+                sent[t, replica, PAIR] += many
+
+
+@kernel
+def fill_samples(streams: ndarray, n: int, first: int, experts: ndarray, day: int) -> None:
+    """The experts that the servers from `first` draw: `[replicas, copies, b_e, servers]`."""
+    offsets, spare = np.empty(experts.shape[2], np.int64), spare_bits(n)
+    for replica, copy in np.ndindex(experts.shape[:2]):
+        key = bits(streams[SAMPLE, replica, copy], day)
+        fill_offsets(key, n, spare, offsets)
+        for j in range(experts.shape[3]):
+            start = below(bits(key, first + j + 1), n, spare)
+            for k in range(len(offsets)):
+                experts[replica, copy, k, j] = wrap(start + offsets[k], n)
+
+
+@kernel
+def round_cells(
+    streams: ndarray, rate: float, s: int, first: int, experts: ndarray, cells: ndarray, day: int
+) -> None:
+    """Round `rate` times the `cells` of those experts, in place."""
+    for at in np.ndindex(experts.shape):
+        key, units = bits(streams[COIN, at[0], at[1]], day), cells[at] * cells.dtype.type(rate)
+        up = coin(key, weyl(key, experts[at] * s + first + at[3])) < _odds(units)
+        cells[at] = np.floor(units) + np.float32(up)

@@ -1,7 +1,8 @@
 """Exponential weights, day after day and in place. `torchdewa.weights` has the formulas.
 
-`lag` and `mass` are `[replicas, copies, n]`; `floor`, `gap` and `pick` are `[replicas, copies]`.
-`eta` is 0 for the adaptive rate. `played`, `[days, replicas, copies]`, gets each day's pick.
+`weights` holds the arrays `lag`, `mass`, `floor`, `gap`, `pick` and `peaks`, whose first axes are
+`[replicas, copies]`. `rule` holds `eta`, which is 0 for the adaptive rate, `decay`, `review_days`
+and `spike`. `played`, `[days, replicas, copies]`, gets each day's pick.
 """
 
 import math
@@ -10,13 +11,17 @@ import sys
 import numpy as np
 from numpy import ndarray, uint64
 
+from ...weights import NEWER, OLDER, USUAL
 from .intrinsics import from_bits, smaller, to_bits, wide_vectors
 from .jit import helper, kernel, reduction
 from .norm import norm
 from .random import bits, uniform
 
+Weights = tuple[ndarray, ndarray, ndarray, ndarray, ndarray, ndarray]
+Rule = tuple[float, float, int, float]
+
 _LARGEST = sys.float_info.max
-_CEILING = _LARGEST / 4
+CEILING = _LARGEST / 4
 _TAYLOR = tuple(tuple(1 / math.factorial(k + i) for i in range(4)) for k in (8, 4, 0))
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
@@ -25,7 +30,7 @@ _SEARCH_BLOCK = 64
 
 
 @helper
-def _exp_minus(x: float) -> float:
+def exp_minus(x: float) -> float:
     """exp(-x) for x >= 0, to 14 digits, and 0 below 1e-300. Unlike libm's, it vectorizes."""
     y = -smaller(x, 690.0)
     shifted = y * (1 / math.log(2)) + _ROUNDER
@@ -44,7 +49,7 @@ def _exp_minus(x: float) -> float:
 
 @helper
 def _behind(lag: float, loss: float, least: float, lead: float) -> float:
-    return smaller(lag + (smaller(loss, _CEILING) - least), _CEILING) - lead
+    return smaller(lag + (smaller(loss, CEILING) - least), CEILING) - lead
 
 
 @helper
@@ -63,35 +68,68 @@ def _mixability_gap(lag: ndarray, mass: ndarray, loss: ndarray, least: float, ga
     before = after = expected = 0.0
     for i in range(len(lag)):
         before += mass[i]
-        after += _exp_minus(eta * _behind(lag[i], loss[i], least, lead))
+        after += exp_minus(eta * _behind(lag[i], loss[i], least, lead))
         expected += mass[i] * _behind(0.0, loss[i], least, lead)
     growth = expected / before + temperature * math.log(after / before)
     return growth if growth > 0 else 0.0
 
 
+@helper
+def _note(peaks: ndarray, spread: float, rise: float, decay: float) -> None:
+    for k in range(len(peaks) if decay < 1 else 0):
+        peaks[k] *= decay
+    peaks[NEWER] = max(peaks[NEWER], rise)
+    for k in range(OLDER if spread > peaks[USUAL] else 0):
+        peaks[k], spread = max(peaks[k], spread), min(peaks[k], spread)
+
+
+@helper
+def _review(peaks: ndarray, gap: float, spike: float) -> float:
+    spiked = peaks[USUAL] > 0 and peaks[OLDER] > spike * peaks[USUAL]
+    peaks[OLDER], peaks[NEWER] = 0.0 if spiked else max(peaks[OLDER], peaks[NEWER]), 0.0
+    return peaks[USUAL] if spiked else gap
+
+
+@helper
+def rate(gap: float, n: int) -> float:
+    return min(math.log(max(n, 2)) / gap, _LARGEST)
+
+
 @reduction
 def _learn(
-    lag: ndarray, mass: ndarray, loss: ndarray, eta: float, decay: float, floor: float, gap: float
+    lag: ndarray,
+    mass: ndarray,
+    peaks: ndarray,
+    loss: ndarray,
+    rule: Rule,
+    day: int,
+    floor: float,
+    gap: float,
 ) -> tuple[float, float, float]:
     """Take one day's losses. Returns the new floor, the new gap and the total mass."""
-    least, lead, total = _CEILING, np.inf, 0.0
+    eta, decay, review_days, spike = rule
+    least, top, lead, total = CEILING, np.inf, np.inf, 0.0
     for i in range(len(lag)):
-        least = smaller(least, loss[i])
+        least, top = smaller(least, loss[i]), smaller(top, -loss[i])
     if eta == 0:
-        gap = min(decay * gap + _mixability_gap(lag, mass, loss, least, gap), _CEILING)
-        eta = min(math.log(max(len(lag), 2)) / gap, _LARGEST)
+        rise = min(_mixability_gap(lag, mass, loss, least, gap), CEILING)
+        gap = min(decay * gap + rise, CEILING)
+        _note(peaks, min(-top, CEILING) - least, rise, decay)
+        if (day + 1) % review_days == 0:
+            gap = _review(peaks, gap, spike)
+        eta = rate(gap, len(lag))
     for i in range(len(lag)):
         lag[i] = _behind(_faded(lag[i], decay), loss[i], least, 0.0)
         lead = smaller(lead, lag[i])
     for i in range(len(lag)):
         lag[i] -= lead
-        mass[i] = _exp_minus(eta * lag[i])
+        mass[i] = exp_minus(eta * lag[i])
         total += mass[i]
     return decay * floor + (least + lead), gap, total
 
 
 @reduction
-def _total(mass: ndarray, start: int, count: int) -> float:
+def total_of(mass: ndarray, start: int, count: int) -> float:
     total = 0.0
     for i in range(count):
         total += mass[uint64(start + i)]
@@ -99,11 +137,11 @@ def _total(mass: ndarray, start: int, count: int) -> float:
 
 
 @helper
-def _search(mass: ndarray, target: float) -> int:
+def search(mass: ndarray, target: float) -> int:
     """The first index at which the running sum of `mass` passes `target`."""
     start = 0
     while start + _SEARCH_BLOCK < len(mass):
-        block = _total(mass, start, _SEARCH_BLOCK)
+        block = total_of(mass, start, _SEARCH_BLOCK)
         if block > target:
             break
         start, target = start + _SEARCH_BLOCK, target - block
@@ -117,31 +155,42 @@ def _search(mass: ndarray, target: float) -> int:
     return last
 
 
+@helper
+def weigh_day(
+    weights: Weights, replica: int, loss: ndarray, rule: Rule, stream: uint64, day: int
+) -> None:
+    """One day of a learner without copies."""
+    lag, mass, floor, gap, pick, peaks = weights
+    at = replica, 0
+    floor[at], gap[at], total = _learn(
+        lag[at], mass[at], peaks[at], loss, rule, day, floor[at], gap[at]
+    )
+    pick[at] = search(mass[at], total * uniform(bits(stream, day + 1)))
+
+
 @kernel
 def hedge(
     start: int,
     stop: int,
-    lag: ndarray,
-    mass: ndarray,
-    floor: ndarray,
-    gap: ndarray,
-    pick: ndarray,
+    weights: Weights,
     streams: ndarray,
-    eta: float,
-    decay: float,
+    rule: Rule,
     played: ndarray,
     losses: ndarray,
     day: int,
 ) -> None:
     """Learn from `losses`, `[days, replicas, copies, n]`. The work is counted in copies."""
     wide_vectors()
+    lag, mass, floor, gap, pick, peaks = weights
     for lane in range(start, stop):
         at = lane // pick.shape[1], lane % pick.shape[1]
-        lags, masses, level, spent, choice = lag[at], mass[at], floor[at], gap[at], pick[at]
+        lags, masses, own = lag[at], mass[at], peaks[at]
+        level, spent, choice = floor[at], gap[at], pick[at]
         for t in range(len(losses)):
             played[t][at] = choice
-            level, spent, total = _learn(lags, masses, losses[t][at], eta, decay, level, spent)
-            choice = _search(masses, total * uniform(bits(streams[at], day + t + 1)))
+            loss = losses[t][at]
+            level, spent, total = _learn(lags, masses, own, loss, rule, day + t, level, spent)
+            choice = search(masses, total * uniform(bits(streams[at], day + t + 1)))
         floor[at], gap[at], pick[at] = level, spent, choice
 
 
@@ -149,14 +198,9 @@ def hedge(
 def hedge_bandit(
     start: int,
     stop: int,
-    lag: ndarray,
-    mass: ndarray,
-    floor: ndarray,
-    gap: ndarray,
-    pick: ndarray,
+    weights: Weights,
     streams: ndarray,
-    eta: float,
-    decay: float,
+    rule: Rule,
     played: ndarray,
     talk: ndarray,
     p: float,
@@ -166,17 +210,19 @@ def hedge_bandit(
 ) -> None:
     """Learn from the pick's norm alone, over its probability. The work is counted in replicas."""
     wide_vectors()
+    lag, mass, floor, gap, pick, peaks = weights
     loss = np.zeros(lag.shape[2])
     for replica in range(start, stop):
         at = replica, 0
-        lags, masses, level, spent, choice = lag[at], mass[at], floor[at], gap[at], pick[at]
-        total = _total(masses, 0, len(masses))
+        lags, masses, own = lag[at], mass[at], peaks[at]
+        level, spent, choice = floor[at], gap[at], pick[at]
+        total = total_of(masses, 0, len(masses))
         for t in range(len(costs)):
             played[t][at] = choice
             if talk[t, replica]:
                 chance = np.float32(masses[choice] / total)
                 loss[choice] = norm(costs[t, choice], p) * gain / chance
-            level, spent, total = _learn(lags, masses, loss, eta, decay, level, spent)
+            level, spent, total = _learn(lags, masses, own, loss, rule, day + t, level, spent)
             loss[choice] = 0.0
-            choice = _search(masses, total * uniform(bits(streams[at], day + t + 1)))
+            choice = search(masses, total * uniform(bits(streams[at], day + t + 1)))
         floor[at], gap[at], pick[at] = level, spent, choice

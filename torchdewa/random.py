@@ -78,6 +78,25 @@ def coins(key: Tensor, cell: Tensor) -> Tensor:
     return (x ^ _shift(x, 16, 32)) & (COIN_SIDES - 1)
 
 
+def _gcd(values: Tensor, n: int) -> Tensor:
+    """`torch.gcd`, which MPS lacks in older releases, from the prime factors of n."""
+    found, factor = torch.ones_like(values), 2
+    while n > 1:
+        if n % factor:
+            factor = factor + 1 if factor * factor < n else n
+        else:
+            found, n = (
+                torch.where(values % (found * factor) == 0, found * factor, found),
+                n // factor,
+            )
+    return found
+
+
+def shuffled(key: Tensor, size: int) -> Tensor:
+    """A random order of `range(size)` for each key: `[..., size]`."""
+    return bits(key[..., None], torch.arange(size, device=key.device)).argsort(dim=-1, stable=True)
+
+
 def distinct(key: Tensor, n: int, count: int, drawers: Tensor) -> Tensor:
     """`count` distinct integers in [0, n) for each drawer: `[..., count, drawers]`.
 
@@ -88,5 +107,5 @@ def distinct(key: Tensor, n: int, count: int, drawers: Tensor) -> Tensor:
     stride = below(bits(key, 0), n)
     steps = torch.arange(count, device=key.device)[:, None]
     # A stride that shares a factor with n comes back early: then move on by one.
-    lap = n // torch.gcd(stride, torch.full_like(stride, n))
+    lap = n // _gcd(stride, n)
     return (below(bits(key, drawers + 1), n) + steps * stride + steps // lap) % n

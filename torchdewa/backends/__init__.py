@@ -1,0 +1,34 @@
+"""What a day runs on. `TorchOps` is the interface, and the others are its fast forms."""
+
+from typing import Any, NamedTuple
+
+import torch
+
+from ..core.protocol import Protocol
+from ..core.state import State
+from .cpu.backend import CpuKernels
+from .torch_ops import CompiledOps, TorchOps
+
+NAMES = ("auto", "torch", "triton")
+
+
+class Choice(NamedTuple):
+    """What the user asked for: the `backend` argument, and the options of `compile()`."""
+
+    name: str
+    compile_options: dict[str, Any] | None = None
+
+    def build(
+        self, protocol: Protocol, state: State, day: int, pick_shape: tuple[int, ...]
+    ) -> TorchOps:
+        """The one place where a back end is chosen."""
+        given, lag = (protocol, state, day, pick_shape), state.weights.lag
+        if self.compile_options is not None:
+            return CompiledOps(*given, self.compile_options)
+        if self.name == "triton" or (self.name == "auto" and lag.is_cuda):
+            from . import gpu
+
+            return gpu.choose(protocol.estimator, lag.device, self.name == "triton")(*given)
+        if self.name == "auto" and lag.is_cpu and lag.dtype == torch.float64:
+            return CpuKernels(*given)
+        return TorchOps(*given)

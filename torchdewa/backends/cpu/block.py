@@ -1,0 +1,139 @@
+"""`Protocol.play` through the kernels, for blocks of one length, in place on the state."""
+
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from ... import random
+from ...accountant import KINDS, PAIR, POLL, VALUE
+from ...aggregation import neutral
+from ...core.protocol import Protocol
+from ...core.state import State
+from ...weights import Hedge, Weights
+from .check import check, open_days, screen
+from .hedge import hedge
+from .jit import Function
+from .norm import norm_picks
+from .threads import bind
+from .walk import walk_picks
+
+# A weight update takes about as long as reading this many cells.
+_CELLS_PER_WEIGHT = 16
+
+
+def bind_weights(
+    kernel: Function,
+    rule: Hedge,
+    weights: Weights,
+    streams: Tensor,
+    played: np.ndarray,
+    *own: object,
+) -> Function:
+    """Bind a kernel that starts with the arguments of `hedge` to NumPy views of the weights."""
+    views = tuple(part.numpy() for part in (*weights[:5], weights.peaks))
+    numbers = rule.eta or 0.0, rule.decay, rule.review_days, rule.spike
+    cells = played.size * weights.lag.shape[-1] * _CELLS_PER_WEIGHT
+    given = views, np.ascontiguousarray(streams.numpy()), numbers, played, *own
+    return bind(kernel, played[0].size, cells, *given)
+
+
+class Block:
+    """Plays `days` days at a time. A subclass adds one estimator's kernel.
+
+    A small step is nearly all Python, so the arrays are made and the kernels are bound up front.
+
+    Attributes:
+        played: The picks of the last block: `[days, replicas]`.
+        sent: The tally of each of its days: `[days, replicas, kinds]`.
+    """
+
+    checks = False  # Whether the kernel checks all the costs, in the same pass.
+    masks = False  # Whether it skips absent servers. Otherwise it gets neutral costs for them.
+
+    def __init__(self, protocol: Protocol, state: State, days: int) -> None:
+        self.protocol, self.estimator, self.state = protocol, protocol.estimator, state
+        self.days, self.streams, self._tally = (
+            days,
+            state.streams.numpy(),
+            state.tally.numpy()[None],
+        )
+        n, s, lanes = self.estimator.n, self.estimator.s, (days, protocol.replicas, protocol.copies)
+        self.talk, self.present = np.ones(lanes[:2], np.bool_), np.ones((days, s), np.bool_)
+        self.sent, self.picks = (
+            np.empty((*lanes[:2], len(KINDS)), np.int64),
+            np.empty(lanes, np.int64),
+        )
+        self.played = self.picks[..., 0]
+        self.by_server = np.zeros(len(KINDS), np.int64)  # What is certain on a talking day.
+        self.by_server[POLL] = not self.estimator.server_initiated
+        self._kernel = self.bind()
+        self._certain = np.tile(self.by_server * s, (*lanes[:2], 1))
+        self._plain = self.estimator.every == 1  # Whether `talk` and `present` are all true.
+        self._check = bind(check, days * n * s, days * n * s, self.estimator.signed)
+        own = self.estimator.signed, self.present, neutral(self.estimator.p)
+        self._screen = bind(screen, days * n, days * n * s, *own)
+        timing = self.estimator.every, self.estimator.reads_daily, self.present, self.by_server
+        self._open = partial(open_days, self.streams, *timing, self.talk, self.sent)
+        self._finish = self._bind_query() if protocol.query else None
+
+    def bind(self) -> Function:
+        """A function of `(costs, day, check)` that plays the days. False means a bad cost."""
+        raise NotImplementedError
+
+    def weighing(self, kernel: Function, *own: object) -> Function:
+        """Bind a kernel that moves the weights too."""
+        weights = self.estimator.rule, self.state.weights, self.state.streams, self.picks
+        return bind_weights(kernel, *weights, *own)
+
+    def ask(self, day: int) -> np.ndarray | None:
+        """If it is quick to say, the experts that each server reads: `[slots, s]`, -1 for none."""
+        return None
+
+    def play(self, costs: np.ndarray, present: np.ndarray | None, day: int, check: bool) -> bool:
+        """Play `costs`, `[days, n, s]`. If `check` fails, returns false and changes no state."""
+        if present is not None:
+            self.present[...], self._plain = present, False
+            copies = not self.masks or self._finish is not None
+            out = np.empty(costs.size if copies else 0, costs.dtype)
+            if (check or copies) and not self._screen(out, costs) and check:
+                return False
+            costs = out.reshape(costs.shape) if copies else costs
+            self._open(day)
+        elif check and not self.checks and not self._check(costs):
+            return False
+        elif self._plain:
+            self.sent[...] = self._certain
+        else:
+            self.present[...], self._plain = True, self.estimator.every == 1
+            self._open(day)
+        if self._kernel(costs, day, check) is False:
+            return False
+        if self._finish:
+            self._finish(costs, day)
+        self._tally += self.sent if self.days == 1 else self.sent.sum(0)
+        return True
+
+    def _bind_query(self) -> Function:
+        """The rest of a -P form's day: the exact costs of the picks, and the meta weights."""
+        protocol, estimator, picks = self.protocol, self.estimator, self.picks
+        assert protocol.meta_rule and self.state.meta
+        exact, copy = np.empty(picks.shape), np.empty((*picks.shape[:2], 1), np.int64)
+        if estimator.walks:
+            own = estimator.b_e, estimator.settings()["replacement"], estimator.p, picks, exact
+            ask = partial(walk_picks, self.streams, self.talk, *own, self.sent[..., PAIR])
+        else:
+            own = self.present, estimator.p, picks, exact, self.sent[..., VALUE]
+            ask = partial(norm_picks, self.talk, *own)
+        streams = self.state.streams[random.META]
+        weigh = bind_weights(hedge, protocol.meta_rule, self.state.meta, streams, copy)
+        firsts = np.arange(0, picks.size, protocol.copies).reshape(picks.shape[:2])
+        self.played = np.empty_like(firsts)
+
+        def finish(costs: np.ndarray, day: int) -> None:
+            exact.fill(0)
+            ask(costs, day)
+            weigh((exact**estimator.power * estimator.every)[:, :, None], day)
+            picks.take(firsts + copy[..., 0], out=self.played)
+
+        return finish

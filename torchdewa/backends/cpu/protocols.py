@@ -1,0 +1,163 @@
+"""Each estimator's kernel, bound to a block of days. `BLOCKS` finds it by `Estimator.kernel`."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from ... import random
+from ...accountant import PAIR, VALUE
+from ...estimators.focus import ceiling
+from . import carry, rounding
+from .block import Block, bind_weights
+from .focus import Memory, focus
+from .hedge import hedge, hedge_bandit
+from .jit import Function
+from .norm import norm_all
+from .threads import bind
+from .tracking import track
+from .walk import walk_sample
+
+
+class _Estimating(Block):
+    """The estimates of all the days come first, and then the weights."""
+
+    estimator: Any
+
+    def bind_estimate(self, out: np.ndarray) -> Function:
+        """A function of `(costs, day)` that adds to `out`: `[days, replicas, lanes, n]`."""
+        raise NotImplementedError
+
+    def bind(self) -> Function:
+        estimator, state = self.estimator, self.state
+        lanes = np.empty((*self.talk.shape, self.protocol.lanes, estimator.n))
+        estimate, gain = self.bind_estimate(lanes), 1 if estimator.reads_daily else estimator.every
+        streams = state.streams[random.PICK]
+        weigh = bind_weights(hedge, estimator.rule, state.weights, streams, self.picks)
+
+        def play(costs: np.ndarray, day: int, check: bool) -> bool:
+            lanes.fill(0)
+            if not estimate(costs, day) and check and self.checks:
+                return False
+            losses = lanes if estimator.lanes == 1 else estimator.merge(lanes)
+            weigh(losses if gain == 1 else losses * gain, day)
+            return True
+
+        return play
+
+
+class _Thinning(_Estimating):
+    def bind_estimate(self, out: np.ndarray) -> Function:
+        n, s, b_e = self.estimator.n, self.estimator.s, self.estimator.b_e
+        cells, rates = out.size // n * b_e * s, (1 / self.estimator.scale, self.estimator.gain)
+        self.checks, self.masks = b_e == n, b_e < n
+        if b_e == n:
+            rows, tiles = rounding.tiles(n, s)
+            own = self.streams, self.talk, *rates, rows, out, self.sent
+            return bind(rounding.round_all, self.days * tiles, cells, *own)
+        own = self.streams, self.talk, self.present, *rates, b_e, out, self.sent
+        # A scattered read takes about as long as 16 in a row.
+        return bind(rounding.round_sample, self.days, cells * 16, *own)
+
+    def ask(self, day: int) -> np.ndarray | None:
+        n, s, b_e = self.estimator.n, self.estimator.s, self.estimator.b_e
+        if self.protocol.lanes > 1 or b_e == n:
+            return None
+        experts = np.empty((1, 1, b_e, s), np.int64)
+        rounding.fill_samples(self.streams, n, 0, experts, day)
+        return experts[0, 0]
+
+
+class _Walk(_Estimating):
+    def bind_estimate(self, out: np.ndarray) -> Function:
+        walk = self.estimator
+        cells = out.size // walk.n * (walk.b_e + 8) * walk.s * 4
+        own = walk.b_e, walk.replacement, walk.p, walk.lanes, walk.gain, out, self.sent[..., PAIR]
+        return bind(walk_sample, self.days, cells, self.streams, self.talk, *own)
+
+
+class _Exact(_Estimating):
+    def bind_estimate(self, out: np.ndarray) -> Function:
+        rows, self.by_server[VALUE] = self.days * self.estimator.n, self.estimator.n
+        return bind(norm_all, rows, rows * self.estimator.s, self.talk, self.estimator.p, out)
+
+
+class _Carry(_Estimating):
+    def bind_estimate(self, out: np.ndarray) -> Function:
+        own, residuals = self.estimator, self.state.memory["residuals"].numpy()[:, 0]
+        n, s, b_e, middle = own.n, own.s, own.b_e, (own.n - 1) // 2
+        self.by_server[VALUE if b_e == n else PAIR] = b_e
+        columns = np.empty((len(residuals), s, n))
+        top = np.empty((len(residuals), s, b_e + 1), np.int64)
+        add = bind(carry.accumulate, n, 4 * residuals.size, residuals, own.rule.decay)
+        keys, sides = self.streams[random.COIN, :, 0].copy(), 1 << carry.BLUR_BITS
+        with np.errstate(over="ignore"):
+            blurs = (np.arange(sides) / sides + 1 / random.COIN_SIDES) ** -own.jitter * 1.001
+        blurs, nowhere = blurs.clip(max=1e300), columns[:0]
+
+        def estimate(costs: np.ndarray, day: int) -> None:
+            for t, talks in enumerate(self.talk[:, 0].tolist()):
+                add(columns if talks else nowhere, costs[t])
+                if not talks:
+                    continue
+                columns.partition(middle)
+                centres, present = columns[..., middle].copy(), self.present[t]
+                clear = carry.rank(
+                    residuals, centres, present, keys, own.jitter, blurs, top, day + t
+                )
+                if not (
+                    clear or own.jitter
+                ):  # The picks for a seed follow torch's choice in a tie.
+                    sizes = torch.from_numpy(residuals).abs()
+                    top[..., 1:] = sizes.topk(b_e, dim=-2, sorted=False).indices.mT.numpy()
+                carry.send(residuals, present, top, out[t])
+
+        return estimate
+
+
+class _Bandit(Block):
+    def bind(self) -> Function:
+        estimator, state, self.by_server[VALUE] = self.estimator, self.state, 1
+        weights = estimator.rule, state.weights, state.streams[random.PICK], self.picks
+        play = bind_weights(hedge_bandit, *weights, self.talk, estimator.p, float(estimator.every))
+        return lambda costs, day, check: play(costs, day) or None
+
+
+class _Tracking(Block):
+    estimator: Any
+    masks = True
+
+    def bind(self) -> Function:
+        names = "residuals", "steps", "phases", "offsets", "anchors"
+        memory = tuple(self.state.memory[name].numpy() for name in names)
+        fineness = self.estimator.tolerance / math.sqrt(self.estimator.s)
+        play = self.weighing(track, self.talk, self.present, memory, fineness, self.sent)
+        return lambda costs, day, check: play(costs, day) or None
+
+
+class _Focus(Block):
+    estimator: Any
+    masks = True
+
+    def bind(self) -> Function:
+        own = self.estimator
+        self._memory = Memory(*(self.state.memory[name].numpy() for name in Memory._fields))
+        settings = own.p, own.lookahead, own.half_life, ceiling(torch.float64), own.every
+        play = self.weighing(focus, self.talk, self.present, self._memory, settings, self.sent)
+        return lambda costs, day, check: play(costs, day) or None
+
+    def ask(self, day: int) -> np.ndarray | None:
+        requests = self._memory.requests[0]
+        return requests if self.estimator.p == 1 else requests.repeat(self.estimator.s, 1)
+
+
+BLOCKS: dict[str | None, type[Block]] = {
+    "thinning": _Thinning,
+    "walk": _Walk,
+    "exact": _Exact,
+    "carry": _Carry,
+    "bandit": _Bandit,
+    "tracking": _Tracking,
+    "focus": _Focus,
+}

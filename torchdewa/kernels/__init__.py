@@ -1,1 +1,0 @@
-"""Counter-based random numbers as torch ops, and the fused CPU kernels in `cpu`."""
