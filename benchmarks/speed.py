@@ -4,7 +4,7 @@ import argparse
 import math
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,6 @@ import torch
 from common import machine, seconds, show
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torchdewa.learners.fused import FusedLane
 
 import torchdewa as td
 
@@ -26,28 +25,27 @@ def costs_for(n: int, s: int, device: str, days: int | None = None) -> Tensor:
     return torch.rand(days or CELLS // (n * s), n, s, generator=generator).div_(s).to(device)
 
 
+def each(call: Callable[[Tensor], object], days: Sequence[Tensor]) -> None:
+    for day in days:
+        call(day)
+
+
 def stepping(learner: td.Learner, costs: Tensor) -> Callable[[], None]:
-    days = costs.unbind()
-
-    def job() -> None:
-        for day in days:
-            learner.step(day)
-
-    return job
+    return partial(each, learner.step, costs.unbind())
 
 
 def against_loops(device: str, rounds: int) -> None:
-    cases: list[tuple[int, int, str, dict[str, Any], int, int]] = [
-        (100, 50, "DEWA_S", {"b_e": 1}, 2, 10),
-        (100, 50, "DEWA_S", {"b_e": 100}, 2, 10),
-        (100, 50, "DEWA_M", {"b_e": 100}, 2, 5),
-        (100, 50, "DEWA_L", {"b_e": 100, "p": 3}, 2, 5),
-        (10_000, 100, "DEWA_S", {"b_e": 100}, 10, 10),
-        (10_000, 100, "DEWA_S", {"b_e": 100, "validate": False}, 20, 20),
-        (10_000, 100, "DEWA_S", {"b_e": 10_000}, 6, 8),
+    cases: list[tuple[int, int, str, dict[str, Any]]] = [
+        (100, 50, "DEWA_S", {"b_e": 1}),
+        (100, 50, "DEWA_S", {"b_e": 100}),
+        (100, 50, "DEWA_M", {"b_e": 100}),
+        (100, 50, "DEWA_L", {"b_e": 100, "p": 3}),
+        (10_000, 100, "DEWA_S", {"b_e": 100}),
+        (10_000, 100, "DEWA_S", {"b_e": 100, "validate": False}),
+        (10_000, 100, "DEWA_S", {"b_e": 10_000}),
     ]
     rows = []
-    for n, s, name, own, *targets in cases:
+    for n, s, name, own in cases:
         costs, b_e = costs_for(n, s, device), own["b_e"]
         array, learner = costs.cpu().numpy(), getattr(td, name)(n, s, eta=ETA, device=device, **own)
         summing = name == "DEWA_S"
@@ -68,12 +66,10 @@ def against_loops(device: str, rounds: int) -> None:
         times = [
             micros.get(job, "") for job in ("numpy", "torch", "sampled", "limit", "step", "run")
         ]
-        gains = [
-            f"{best / micros[j]:.1f} ({t})" for j, t in zip(("step", "run"), targets, strict=True)
-        ]
+        gains = [best / micros[job] for job in ("step", "run")]
         rows.append([f"{n:,} × {s}", label, *times, *gains, micros["run"] / micros["limit"]])
     header = ["n × s", "learner", "NumPy", "torch", "sampled NumPy", "limit", "step", "run"]
-    ratios = ["step gain (target)", "run gain (target)", "run / limit"]
+    ratios = ["step gain", "run gain", "run / limit"]
     show("Microseconds a day, and the gain over the better loop", header + ratios, rows)
 
 
@@ -92,24 +88,34 @@ def options(device: str, rounds: int) -> None:
             row + [t[k] / t["fixed"] for k in ("adaptive", "copies") for t in (steps, runs)]
         )
     header = ["n × s", "b_e", "adaptive step", "adaptive run", "8 copies step", "8 copies run"]
-    show("Time over that of one DEWA-S at a fixed rate (targets: 1.5 and 5)", header, rows)
+    show("Time over that of one DEWA-S at a fixed rate", header, rows)
 
 
-def copies_profile(device: str, rounds: int) -> None:
-    """The two CPU kernels of a day, each timed alone on one thread with 1 copy and with 8."""
-    costs, threads = costs_for(100, 50, "cpu").numpy(), torch.get_num_threads()
-    jobs = {}
-    for copies in (1, 8):
-        engine = td.DEWA_S_P(100, 50, 100, copies=copies, eta=ETA)._engine
-        lane = FusedLane(engine.protocol, engine.state, len(costs), validate=True)
-        lane.play(costs, 0)
-        jobs[f"estimates {copies}"] = partial(lane._estimate, costs, 0)
-        jobs[f"weights {copies}"] = partial(lane._weigh, lane._lanes, 0)
-    torch.set_num_threads(1)
-    micros = {job: 1e6 * time / len(costs) for job, time in seconds(jobs, rounds).items()}
-    torch.set_num_threads(threads)
-    rows = [[k, micros[f"{k} 1"], micros[f"{k} 8"]] for k in ("estimates", "weights")]
-    show("Kernels at 100 × 50, b_e = n: microseconds a day", ["kernel", "1 copy", "8 copies"], rows)
+def paths(device: str, rounds: int) -> None:
+    """What real loops call, at the adaptive rate and with the costs checked."""
+    for n, s, b_e, unit in [(100, 50, 10, "plain"), (10_000, 100, 100, "one read of the costs")]:
+        costs = costs_for(n, s, device, days=2000 if n == 100 else 30)
+        days, present = costs.unbind(), torch.arange(s, device=device) % 10 > 0
+        learner, zeros = td.DEWA_S(n, s, b_e, device=device), costs.new_zeros(b_e)
+        meter = td.RegretMeter(learner)
+        others = {
+            "DEWA_C": td.DEWA_C(n, s, 3, device=device),
+            "DEWA_T": td.DEWA_T(n, s, device=device),
+            "DEWA_F": td.DEWA_F(n, s, b_e, device=device),
+        }
+        calls: dict[str, Callable[[Tensor], object]] = {
+            "plain": learner.step,
+            "one read of the costs": torch.sum,
+            "`step` with `present`": partial(learner.step, present=present),
+            "`step` with a function that does no work": lambda _: learner.step(lambda *_: zeros),
+            **{f"`{name}.step`": other.step for name, other in others.items()},
+            "`step` and `RegretMeter.update`": lambda day: meter.update(day, learner.step(day)),
+            "`int(learner.expert)`": lambda _: int(learner.expert),
+        }
+        jobs = {name: partial(each, call, days) for name, call in calls.items()}
+        micros = {name: 1e6 * time / len(days) for name, time in seconds(jobs, rounds).items()}
+        rows = [[name, time, time / micros[unit]] for name, time in micros.items()]
+        show(f"A day at {n:,} × {s}, b_e = {b_e}", ["path", "µs", f"over {unit}"], rows)
 
 
 def against_river(device: str, rounds: int) -> None:
@@ -126,7 +132,7 @@ def against_river(device: str, rounds: int) -> None:
 
     ours = partial(td.Exp3(100, 50, eta=ETA, device=device).run, costs)
     theirs, run = (1e6 * t / len(costs) for t in seconds({"": river, "run": ours}, rounds).values())
-    header = ["River", "Exp3.run", "gain (target: 10)"]
+    header = ["River", "Exp3.run", "gain"]
     show("Exp3 at 100 × 50: microseconds a day", header, [[theirs, run, theirs / run]])
 
 
@@ -145,7 +151,7 @@ def scaling(device: str, rounds: int) -> None:
             row.append(large / small)
         rows.append(row)
     header = ["ten times", "DEWA_S, b_e = n/100", "DEWA_S, b_e = n", "DEWA_M, b_e = n"]
-    show("Time of `run` over that at 500 × 1,000 × 100 (target: 12)", header, rows)
+    show("Time of `run` over that at 500 × 1,000 × 100", header, rows)
 
 
 class Launches(TorchDispatchMode):
@@ -188,7 +194,7 @@ def startup(device: str, rounds: int) -> None:
         float(subprocess.check_output([sys.executable, "-c", program])) for _ in range(rounds + 1)
     ]
     median = sorted(times[1:])[rounds // 2]
-    show("From `import torchdewa` to the first step", ["seconds (target: 1)"], [[median]])
+    show("From `import torchdewa` to the first step", ["seconds"], [[median]])
 
 
 PARTS = {
@@ -196,7 +202,7 @@ PARTS = {
     for part in (
         against_loops,
         options,
-        copies_profile,
+        paths,
         against_river,
         scaling,
         torch_path,

@@ -101,11 +101,11 @@ def test_the_state_leaves_mps_before_it_widens():
 
 
 def test_a_move_that_fails_leaves_the_learner_whole(monkeypatch):
-    learner, moves = ZOO["DEWA_C-3-every=4"](), iter(range(4))
+    learner, room = ZOO["DEWA_C-3-every=4"](), [None] * 4
     learner.run(costs_for(9))
     before = learner.state_dict()
-    with monkeypatch.context() as patch, pytest.raises(StopIteration):
-        patch.setattr(torch.Tensor, "detach", lambda tensor: (next(moves), tensor)[1])
+    with monkeypatch.context() as patch, pytest.raises(IndexError):
+        patch.setattr(torch.Tensor, "detach", lambda tensor: room.pop() or tensor)
         learner.to("meta")
     assert learner.device.type == "cpu"
     assert_same_state(before, learner.state_dict())

@@ -25,6 +25,7 @@ from .readers.download import download_hpob
 from .readers.hpob import load_hpob, load_sample
 from .readers.named_costs import NamedCosts
 from .readers.user_files import load_costs
+from .selector.selector import Selector
 
 __version__ = "0.1.0"
 
@@ -50,6 +51,7 @@ __all__ = [
     "NamedCosts",
     "RegretMeter",
     "ScaleWarning",
+    "Selector",
     "Simulation",
     "bounds",
     "distributed",

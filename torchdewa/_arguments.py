@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 
@@ -19,7 +20,7 @@ def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """The Python number in a 0-d tensor or a NumPy scalar."""
     is_scalar = isinstance(value, Tensor | np.ndarray | np.generic) and value.ndim == 0
     return value.item() if is_scalar else value
@@ -32,7 +33,7 @@ def _wrong_type(name: str, expected: str, value: Any) -> TypeError:
 def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     """An integer from `low` to `high`."""
     expected = f"an integer >= {low}" if high is None else f"an integer from {low} to {high}"
-    value = _plain(value)
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise _wrong_type(name, expected, value)
     value = int(value)
@@ -41,9 +42,16 @@ def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int
     return value
 
 
+def seed_from(seed: Any) -> int:
+    """A seed as 64 bits. None takes one from torch's global generator."""
+    if seed is None:
+        seed = int(torch.randint(2**63 - 1, (), device="cpu"))
+    return integer("seed", seed, -(2**63), 2**64 - 1) % 2**64
+
+
 def real(name: str, value: Any, expected: str = "a number") -> float:
     """Any real number."""
-    value = _plain(value)
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise _wrong_type(name, expected, value)
     return float(value)
@@ -65,7 +73,7 @@ def optional_positive(name: str, value: Any) -> float | None:
 
 def flag(name: str, value: Any) -> bool:
     """True or False."""
-    value = _plain(value)
+    value = plain(value)
     if not isinstance(value, bool):
         raise _wrong_type(name, "True or False", value)
     return value

@@ -1,9 +1,10 @@
 """Users' costs and masks: turned into tensors, checked, and refused with the reason."""
 
+import itertools
 import math
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -19,6 +20,7 @@ _NATIVE = {*FLOATS, torch.float16, torch.bfloat16, torch.bool, torch.uint8}
 _NATIVE |= {torch.int8, torch.int16, torch.int32, torch.int64}
 KERNEL_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
 _CHECK_CELLS = 1 << 22
+_SHORT = 48
 
 
 def as_tensor(value: Any, name: str = "`costs`") -> Tensor:
@@ -84,12 +86,27 @@ def as_vector(value: Any, count: int, server: int, source: str) -> Tensor:
     return widen(costs).reshape(count).clone()
 
 
-def as_answer(value: Any, count: int, server: int, source: str) -> np.ndarray:
-    """`as_vector` on the CPU, and quicker for the usual types."""
-    array = as_plain(value, (count,), KERNEL_TYPES)
-    return (
-        as_vector(value, count, server, source).numpy(force=True) if array is None else array.copy()
-    )
+def join_answers(answers: Iterable[tuple[int, int, Any]], source: str) -> Tensor:
+    """`as_vector` of each (server, count, value), end to end on the CPU.
+
+    Torch's operations take microseconds however small, so a short tensor is copied as a list.
+    """
+    pieces: list[Any] = []
+    wide = False
+    for server, count, value in answers:
+        short = type(value) is Tensor and count <= _SHORT and value.shape == (count,)
+        if short and value.dtype in FLOATS:
+            piece = value.tolist()
+        else:
+            if (array := as_plain(value, (count,), KERNEL_TYPES)) is None:
+                array = as_vector(value, count, server, source).numpy(force=True)
+            piece = value = array.copy()
+        wide = wide or value.dtype.itemsize == 8
+        pieces.append(piece)
+    dtype = np.float64 if wide else np.float32
+    if all(type(piece) is list for piece in pieces):
+        return torch.from_numpy(np.fromiter(itertools.chain.from_iterable(pieces), dtype))
+    return torch.from_numpy(np.concatenate(pieces, dtype=dtype))
 
 
 def as_costs(value: Any, n: int, s: int, *, days: bool) -> Tensor:
@@ -161,14 +178,14 @@ def check(
         found = [low.minimum(found[0]), high.maximum(found[1])] if found else [low, high]
     summary = widen(torch.stack(found))
     summary = (summary if extra is None else torch.cat([summary, extra])).cpu()
-    if not _within(*summary[:2].tolist(), signed):
+    if not _within(summary[:2], signed):
         refuse(costs, present, signed, first_day, first_server)
     return None if extra is None else summary[2:]
 
 
 def check_answers(cells: Tensor, costs: Tensor, n: int, signed: bool, source: str) -> None:
     """`check` for the costs of `cells`, each of which is server * n + expert."""
-    if len(costs) and not _within(*torch.stack(costs.aminmax()).tolist(), signed):
+    if len(costs) and not _within(torch.stack(costs.aminmax()), signed):
         first = int(_is_bad(costs, signed).byte().argmax())
         server, expert = divmod(int(cells[first]), n)
         raise _bad_cost(f"{source} holds", float(costs[first]), expert, server, signed)
@@ -195,7 +212,8 @@ def refuse(
     raise ValueError("`costs` changed while it was being checked: pass a copy.")
 
 
-def _within(low: float, high: float, signed: bool) -> bool:
+def _within(extremes: Tensor, signed: bool) -> bool:
+    low, high = extremes.tolist()
     return (low > -math.inf if signed else low >= 0) and high < math.inf
 
 

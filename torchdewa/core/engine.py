@@ -237,10 +237,10 @@ class Engine:
         self, question: Question, answer: Callable[[int], Any], source: str, servers: range
     ) -> Answers:
         answers = question.collect(answer, source)
-        if self.validate:
+        if self.validate and not self.backend.approves(answers.costs, None):
             inputs.check_answers(*answers, self.n, self.estimator.signed, source)
         if servers.start == 0 and not self.watch.sleeps(self.backend):
-            self.watch.observe(answers.costs.cpu(), self.day, 1)
+            self.watch.observe(answers.costs, self.day, 1)
         return answers
 
     def _inspect(
@@ -255,7 +255,7 @@ class Engine:
         if not (later or self.backend.approves(costs, mask)):
             cells = inputs.check(costs, mask, self.estimator.signed, first_day, first_server, cells)
         if cells is not None:
-            self.watch.observe(cells.cpu(), self.day, len(costs))
+            self.watch.observe(cells, self.day, len(costs))
         return later
 
     def _play(

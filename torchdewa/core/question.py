@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,9 +44,8 @@ class Question(NamedTuple):
     def collect(self, answer: Callable[[int], Any], source: str) -> "Answers":
         """Call `answer` for each server. Its costs are copied, since it may reuse its buffer."""
         device, counts = self.cells.device, self.counts.items()
-        if device.type == "cpu":  # NumPy's small operations take a third of the time of torch's.
-            arrays = [inputs.as_answer(answer(j), count, j, source) for j, count in counts]
-            costs = torch.from_numpy(np.concatenate([np.empty(0, np.float32), *arrays]))
+        if device.type == "cpu":
+            costs = inputs.join_answers(((j, count, answer(j)) for j, count in counts), source)
         else:
             pieces = [inputs.as_vector(answer(j), count, j, source) for j, count in counts]
             blank = torch.empty(0, dtype=torch.float32, device=device)

@@ -12,10 +12,12 @@ from torch import Tensor
 
 from .. import inputs
 from ..accountant import Accountant
+from ..evaluation.board import Board
 from ..inputs import ArrayLike, CostFunction
 from ..learners.base import Learner, require_learner
 from ..module import exclusive
-from .days import Days
+from ..readers.files import FilePath
+from .days import Days, Source
 from .handshake import synchronize
 from .messages import Message
 from .star import RankError, Star
@@ -64,6 +66,12 @@ class Distributed(torch.nn.Module):
         learner: A learner. Wrapping a wrapper again is harmless: it wraps the same learner.
         group: The process group. None is the default one.
         timeout: The seconds to wait for another rank. None keeps the group's own limit.
+        log_dir: A TensorBoard run, in which rank 0 logs the traffic and the leaders. That takes no
+            extra messages.
+
+    Example:
+        >>> learner = Distributed(torchdewa.DEWA_T(n=100, s=world_size))  # doctest: +SKIP
+        >>> played = learner.step(own_costs)  # doctest: +SKIP
 
     Attributes:
         learner: The wrapped learner.
@@ -78,6 +86,7 @@ class Distributed(torch.nn.Module):
         group: "dist.ProcessGroup | None" = None,
         *,
         timeout: float | datetime.timedelta | None = None,
+        log_dir: FilePath | None = None,
     ) -> None:
         super().__init__()
         learner = learner.learner if isinstance(learner, Distributed) else learner
@@ -90,6 +99,9 @@ class Distributed(torch.nn.Module):
         self._days = Days(learner._engine, star, self._shards)
         self.servers = self._days.servers
         self.sync()
+        self._board = None if log_dir is None or star.rank else Board(log_dir, learner, None)
+        if self._board is not None:  # The curves count from day 0, so that a resumed one goes on.
+            self._board.origin = self._board.first_words = 0
 
     @exclusive
     def step(self, costs: ArrayLike | CostFunction, *, present: ArrayLike | None = None) -> Tensor:
@@ -109,7 +121,7 @@ class Distributed(torch.nn.Module):
             mask = self._days.own_mask(present)
             return self.learner._engine.read(costs, mask, self.servers), mask
 
-        return self._days.play(source)
+        return self._play(source)
 
     @exclusive
     def ask(self) -> dict[int, Tensor]:
@@ -119,7 +131,7 @@ class Distributed(torch.nn.Module):
     @exclusive
     def tell(self, answers: Mapping[int, ArrayLike]) -> Tensor:
         """End the day with the answers of this rank's servers. Call it on every rank."""
-        return self._days.play(lambda: self.learner._engine.take(answers, self.servers))
+        return self._play(lambda: self.learner._engine.take(answers, self.servers))
 
     @exclusive
     def run(self, costs: ArrayLike, *, present: ArrayLike | None = None) -> Tensor:
@@ -159,6 +171,12 @@ class Distributed(torch.nn.Module):
     def accountant(self) -> NetworkAccountant:
         """The learner's accountant, with `.sent_reports`, `.sent_messages` and `.sent_bytes`."""
         return NetworkAccountant(self.learner.accountant, self._days, self._star)
+
+    def _play(self, source: Source) -> Tensor:
+        played, learner = self._days.play(source), self.learner
+        if self._board is not None and self._board.is_due(learner.day):
+            self._board.log(learner.day, learner.day * learner.s * (learner.n + 1))
+        return played
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name in self._modules or "learner" not in self.__dict__:

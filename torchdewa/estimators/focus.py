@@ -16,7 +16,7 @@ from . import guess
 from .base import Estimate, Estimator, Memory, Plan, Reports, Response, both, count
 
 ONE = 1 << 30  # Chances are whole multiples of 1 / ONE, so that sampling is exact on any device.
-_EVEN_SHARE, _STEEPNESS = 0.25, 1.5
+_EVEN_SHARE, _STEEPNESS = 0.25, 2.2
 _LOOKAHEAD = 20.0
 RESOLUTION = 2.0**20  # Experts closer than a reach over this are tied, whatever rounding did.
 

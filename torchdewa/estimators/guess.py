@@ -21,7 +21,6 @@ from .base import Memory
 # if that is less. The doubt about a skill then grows by (DRIFT / horizon)**2 a day.
 HORIZON_PER_DAY, HEAD_START, DRIFT = 6.0, 8.0, 7.0
 LEVEL_DRIFT = 0.3  # The same for a level, as a share of that.
-DETAIL_DAYS = 0.2  # A detail remembers this share of the horizon.
 FIRST_REACH, REACH_GROWTH = 10.0, 4.0
 AGREEMENT = 1.5  # A shift of all costs must be this many times the experts' disagreement about it.
 UNSEEN = 100.0  # The doubt about what was never read.
@@ -122,7 +121,7 @@ def update(memory: Memory, reading: Reading, half_life: float) -> Memory:
     surprises = surprises - _spread(skills, experts)
 
     counts = memory["counts"].scatter_add(1, experts, read.to(shares.dtype))
-    window = 1 + DETAIL_DAYS * horizon[..., None] * chances
+    window = 1 + horizon[..., None] * chances  # The readings that a cell has had within it.
     details = surprises * read / counts.gather(1, experts).clamp(min=1).minimum(window)
     return {
         "levels": memory["levels"] + shift + levels,

@@ -50,9 +50,9 @@ class ScaleWatch:
         return cells if present is None else cells.where(present.to(day.device)[day, server], 0)
 
     def observe(self, cells: Tensor, day: int, days: int) -> None:
-        """Take in cells, on the CPU, of the `days` days from `day`."""
+        """Take in cells of the `days` days from `day`."""
         assert self._scale is not None
-        costs = cells.numpy().astype(np.float64)
+        costs = cells.numpy(force=True).astype(np.float64)
         if not len(costs) or not 0 <= costs.min() <= costs.max() < math.inf:
             return
         self._days += days

@@ -13,8 +13,10 @@ from ..weights import Weights
 from .base import Estimate, Estimator, Memory, Plan, Reports, Response, count, lower_median
 
 ANCHORS = 7
-# A step changes when it is off by this factor. Lags move by whole steps, and could meet 4 exactly.
-SLACK = 4.1
+# A step changes when it is this many times too fine, or too coarse. An expert that closes in will
+# soon need a finer one still, so it gets that at once. Lags move by whole steps, and would meet
+# round factors exactly.
+TOO_FINE, TOO_COARSE, AHEAD = 4.1, 1.3, 2.1
 LARGEST = 2.0**120  # Within float32, with room to add.
 
 
@@ -106,7 +108,8 @@ class Tracking(Estimator):
         runner_up = lag.topk(min(2, self.n), largest=False).values[:, -1:]
         wanted = lag.maximum(runner_up).maximum(self.rule.temperature(new))
         wanted = wanted * (self.tolerance / math.sqrt(self.s))
-        change = (wanted > 0) & ((wanted > SLACK * steps) | (SLACK * wanted < steps))
+        change = (wanted > 0) & ((wanted > TOO_FINE * steps) | (TOO_COARSE * wanted < steps))
+        wanted = torch.where(wanted < steps, wanted / AHEAD, wanted)
         if plan.active is not None:
             change = change & plan.active.any(-1)[0, :, 0]
         if self.max_words is not None:

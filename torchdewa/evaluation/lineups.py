@@ -9,7 +9,17 @@ from ..aggregation import name_of
 from ..learners import budget
 from ..learners.base import Learner
 from ..learners.baselines import BASE_M, BASE_S, EWA, Exp3
-from ..learners.dewa import DEWA_C, DEWA_L, DEWA_L_P, DEWA_M, DEWA_M_P, DEWA_S, DEWA_S_P
+from ..learners.dewa import (
+    DEWA_C,
+    DEWA_F,
+    DEWA_L,
+    DEWA_L_P,
+    DEWA_M,
+    DEWA_M_P,
+    DEWA_S,
+    DEWA_S_P,
+    DEWA_T,
+)
 
 # Each builder takes n, s and the shared options.
 Lineup = dict[str, Callable[..., Learner]]
@@ -32,7 +42,8 @@ def usual_lineup(n: int, p: float, scale: float) -> Lineup:
     if p in (1, math.inf):
         entries.append(_entry(BASE_S if p == 1 else BASE_M, b_e=n))
     if p == 1:
-        entries.append(_entry(DEWA_C, b_e=min(3, n), every=4))
+        entries += [_entry(DEWA_C, b_e=min(3, n), every=4), _entry(DEWA_T)]
+    entries += [_entry(DEWA_F, b_e=n * share, aggregation=name_of(p)) for share in (0.1, 0.25)]
     return dict(entries)
 
 
@@ -60,13 +71,16 @@ def budget_lineup(n: int, s: int, p: float, scale: float, words: float) -> Lineu
         entries.append(fitted(BASE_S, s + asked * n, b_e=n, b_s=_B_S))
         entries.append(_entry(DEWA_C, **budget.carry_settings(n, s, words)))
         entries.append(fitted(DEWA_C, n * s + s, "plain sync", b_e=n))
+        entries.append(_entry(DEWA_T, **budget.tracking_settings(s, words)))
+    # Each cell takes a request and an answer.
+    entries.append(_entry(DEWA_F, b_e=min(n, words / (2 * s)), aggregation=name_of(p)))
     return dict(entries)
 
 
 def _entry(kind: Any, label: str | None = None, **own: Any) -> tuple[str, Callable[..., Learner]]:
     words = [label or kind.__name__.replace("_", "-")]
     if "b_e" in own and label is None:
-        words.append(f"b_e={own['b_e']}")
+        words.append(f"b_e={round(own['b_e'], 3):.12g}")
     if own.get("every", 1) > 1:
         words.append(f"every={own['every']}")
     return " ".join(words), partial(kind, **own)

@@ -1,19 +1,26 @@
 """Measure a learner's regret from outside, with the true costs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
 from .. import inputs
 from ..aggregation import aggregate_present, exponent
+from ..backends.cpu.norm import add_day
+from ..core import checkpoint
 from ..devices import is_mps, widen
+from ..distributed.messages import Message
+from ..distributed.wrapper import Distributed
 from ..inputs import ArrayLike
 from ..learners.base import Learner, require_learner
 from ..readers.files import FilePath
-from .board import Board
+from .board import Board, mean_of
+
+FORMAT_VERSION = 1
 
 
 def true_costs(costs: Tensor, present: Tensor | None, p: float) -> Tensor:
@@ -23,47 +30,88 @@ def true_costs(costs: Tensor, present: Tensor | None, p: float) -> Tensor:
     return aggregate_present(costs, mask, p, torch.float64).cpu()
 
 
-class RegretMeter:
-    """Keeps score of a learner, day by day, and can log to TensorBoard.
+def servers_present(present: Tensor | None, days: int, s: int) -> int:
+    return days * s if present is None else int(present.sum())
 
-        with RegretMeter(learner, log_dir="runs/dewa") as meter:
-            for costs in days:
-                meter.update(costs, learner.step(costs))
+
+class RegretMeter:
+    """Keeps score of a learner against the true costs, and can log to TensorBoard.
 
     Args:
+        learner: A learner, or its `Distributed` wrapper. Then every rank gives its own columns to
+            `update`, which sends n numbers a day to rank 0 and back. Only rank 0 logs.
         log_dir: The folder of this learner's TensorBoard run.
         names: The experts' names, for the log.
 
     Attributes:
         day: The days seen.
-        totals: Each expert's true total cost: `[n]`.
+
+    Example:
+        >>> learner = torchdewa.DEWA_S(n=10, s=4, b_e=5, seed=0)
+        >>> with torchdewa.RegretMeter(learner, log_dir="runs/dewa") as meter:
+        ...     for costs in torchdewa.streams.bernoulli(2000, 10, 4).tensor():
+        ...         meter.update(costs, learner.step(costs))
+        >>> meter.best_expert, meter.regret < 0.05
+        (0, True)
     """
 
     def __init__(
         self,
-        learner: Learner,
+        learner: Learner | Distributed,
         *,
         log_dir: FilePath | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
+        self._ranks = learner if isinstance(learner, Distributed) else None
+        learner = learner.learner if isinstance(learner, Distributed) else learner
         require_learner(learner)
         if names is not None and len(names) != learner.n:
             raise ValueError(f"`names` must name all {learner.n} experts, but has {len(names)}.")
-        self.learner, self.day = learner, 0
-        self.totals = torch.zeros(learner.n, dtype=torch.float64, device="cpu")
-        self._paid = self.totals.new_zeros(learner.runs or 1)
-        self._polls = 0
-        self._board = None if log_dir is None else Board(log_dir, learner, names)
+        self.learner, self.day, self._polls = learner, 0, 0
+        self._shape, self._p = (learner.n, learner.s), exponent(learner.aggregation)
+        self._power, self._signed = getattr(learner, "power", 1), learner._engine.estimator.signed
+        self._quick = self._ranks is None and learner.runs is None and self._power == 1
+        self._totals, self._paid = np.zeros(learner.n), np.zeros(learner.runs or 1)
+        self._start = float(learner.day), mean_of(learner.accountant.words)
+        leads = self._ranks is None or self._ranks._star.rank == 0
+        self._board = Board(log_dir, learner, names) if log_dir is not None and leads else None
 
     def update(
         self, costs: ArrayLike, played: ArrayLike | int, *, present: ArrayLike | None = None
     ) -> None:
         """Take what `step` or `run` was given, and what it returned."""
-        learner, costs = self.learner, inputs.as_tensor(costs)
+        if self._quick and present is None and self._add_quickly(costs, played):
+            return
+        if self._ranks is None:
+            true, picks, mask = self._read(costs, played, present, range(self.learner.s))
+            polls = servers_present(mask, len(true), self.learner.s)
+        else:
+            true, picks, polls = self._read_on_ranks(self._ranks, costs, played, present)
+        if len(true):
+            self._add(true, picks, polls)
+
+    def _add_quickly(self, costs: Any, played: Any) -> bool:
+        """A plain day in one kernel. Returns false for any other."""
+        day = inputs.as_plain(costs, self._shape, inputs.KERNEL_TYPES)
+        pick = played.tolist() if type(played) is Tensor else played
+        plain = day is not None and type(pick) is int and 0 <= pick < self._shape[0]
+        if not (plain and add_day(self._totals, self._paid, self._p, self._signed, day, pick)):
+            return False
+        self._count(1, self._shape[1])
+        return True
+
+    def _read(
+        self, costs: Any, played: Any, present: Any, servers: range
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The true costs over `servers`, the picks and the mask, each with an axis of days."""
+        learner, costs = self.learner, inputs.as_tensor(self.learner._engine.labels.align(costs)[0])
         many = costs.ndim == 3
-        costs = inputs.as_costs(costs, learner.n, learner.s, days=many)
-        costs = costs if many else costs[None]
-        mask = inputs.as_present(present, learner.s, costs.device, len(costs) if many else None)
+        costs = inputs.as_costs(costs, learner.n, len(servers), days=many)
+        costs, days = (costs, len(costs)) if many else (costs[None], None)
+        if self._ranks is None:
+            mask = inputs.as_present(present, learner.s, costs.device, days)
+        else:
+            mask = self._ranks._days.own_mask(present, days)
         picks = inputs.as_tensor(played, "`played`").cpu()
         shape = [len(costs)] * many + [learner.runs] * (learner.runs is not None)
         in_range = ((picks >= 0) & (picks < learner.n)).all()
@@ -72,27 +120,75 @@ class RegretMeter:
                 f"`played` must hold experts from 0 to {learner.n - 1}, in the shape {shape}: "
                 "pass what `step` or `run` returned."
             )
-        if len(costs):
-            inputs.check(costs, mask, learner._engine.estimator.signed, 0 if many else None)
-            true = true_costs(costs, mask, exponent(learner.aggregation))
-            self._add(true, picks.long().reshape(len(costs), -1), mask)
+        picks = picks.long().reshape(len(costs), len(self._paid))
+        if not costs.numel():
+            return torch.zeros(costs.shape[:2], dtype=torch.float64, device="cpu"), picks, mask
+        inputs.check(costs, mask, self._signed, 0 if many else None, servers.start)
+        return true_costs(costs, mask, self._p), picks, mask
 
-    def _add(self, true: Tensor, picks: Tensor, present: Tensor | None) -> Tensor:
+    def _read_on_ranks(
+        self, ranks: Distributed, costs: Any, played: Any, present: Any
+    ) -> tuple[Tensor, Tensor, int]:
+        picks, n = [], self.learner.n
+
+        def speak() -> Message:
+            true, own, mask = self._read(costs, played, present, ranks.servers)
+            picks.append(own)
+            here = np.full(len(true), len(ranks.servers)) if mask is None else mask.sum(1).cpu()
+            return [true.numpy().ravel(), np.asarray(here, np.int64)]
+
+        def join(heard: list[Message]) -> Message:
+            parts, here = (
+                torch.from_numpy(np.stack(arrays, -1)) for arrays in zip(*heard, strict=True)
+            )
+            true = true_costs(parts.view(len(here), n, len(heard)), here > 0, self._p)
+            return [true.numpy().ravel(), here.sum().numpy().ravel()]
+
+        true, polls = ranks._star.exchange(speak, join)
+        return torch.from_numpy(true.copy()).view(-1, n), picks[0], int(polls[0])
+
+    def _add(self, true: Tensor, picks: Tensor, polls: int) -> Tensor:
         """Take true costs, `[days, n]`. Returns each day's total regret: `[days, replicas]`."""
-        true = true ** getattr(self.learner, "power", 1)
-        totals = self.totals + true.cumsum(0)
-        paid = self._paid + true.gather(1, picks).cumsum(0)
-        self.totals, self._paid, self.day = totals[-1], paid[-1], self.day + len(true)
-        self._polls += len(true) * self.learner.s if present is None else int(present.sum())
-        if self._board is not None and self.day >= self._board.due:
-            self._log()
+        true = true**self._power
+        totals = torch.from_numpy(self._totals) + true.cumsum(0)
+        paid = torch.from_numpy(self._paid) + true.gather(1, picks).cumsum(0)
+        self._totals[:], self._paid[:] = totals[-1].numpy(), paid[-1].numpy()
+        self._count(len(true), polls)
         return paid - totals.amin(1, keepdim=True)
+
+    def _count(self, days: int, polls: int) -> None:
+        self.day, self._polls = self.day + days, self._polls + polls
+        if self._board is not None and self._board.is_due(self.day):
+            self._board.log(self.day, self.ewa_words, self.regret)
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """Save it beside the learner's, and a resumed curve goes on where it stopped."""
+        counts = np.array([self.day, self._polls], np.int64)
+        arrays = {"totals": self._totals, "paid": self._paid, "counts": counts}
+        tensors = {
+            k: torch.from_numpy(np.array(v)) for k, v in (arrays | {"start": self._start}).items()
+        }
+        return checkpoint.header(FORMAT_VERSION, {"protocol": "RegretMeter"}) | tensors
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        checkpoint.read_header(state_dict, FORMAT_VERSION)
+        checkpoint.require_like(self.state_dict(), state_dict)
+        self._totals[:], self._paid[:] = (state_dict[k].tolist() for k in ("totals", "paid"))
+        self.day, self._polls = state_dict["counts"].tolist()
+        self._start = tuple(state_dict["start"].tolist())
+        if self._board is not None:
+            self._board.origin, self._board.first_words = int(self._start[0]), self._start[1]
+
+    @property
+    def totals(self) -> Tensor:
+        """Each expert's true total cost: `[n]`."""
+        return torch.from_numpy(self._totals.copy())
 
     @property
     def total_regret(self) -> float | Tensor:
         """What the picks cost beyond the best expert in hindsight. `[runs]` with `runs`."""
-        regret = self._paid - self.totals.min()
-        return float(regret) if self.learner.runs is None else regret
+        regret = self._paid - self._totals.min()
+        return float(regret[0]) if self.learner.runs is None else torch.from_numpy(regret)
 
     @property
     def regret(self) -> float | Tensor:
@@ -109,15 +205,11 @@ class RegretMeter:
         """What EWA would have sent on these days."""
         return self._polls * (self.learner.n + 1)
 
-    def _log(self) -> None:
-        assert self._board is not None
-        self._board.write(self.day, self.regret, self.ewa_words)
-
     def close(self) -> None:
         """Log the last day, and finish writing."""
         if self._board is not None:
             if self.day > self._board.written:
-                self._log()
+                self._board.log(self.day, self.ewa_words, self.regret)
             self._board.close()
             self._board = None
 

@@ -18,7 +18,7 @@ from ..learners.base import Learner, require_learner
 from ..readers.files import FilePath
 from ..readers.named_costs import NamedCosts
 from ..streams.adversary import Adversary
-from .regret import RegretMeter, true_costs
+from .regret import RegretMeter, servers_present, true_costs
 
 if TYPE_CHECKING:
     import pandas
@@ -130,7 +130,7 @@ class _Player(RegretMeter):
             picks, words = self.learner._engine.run(costs[days], mask, words=True)
             assert words is not None
             picks = picks.cpu()
-            regret = self._add(true[days], picks, mask)
+            regret = self._add(true[days], picks, servers_present(mask, len(picks), self.learner.s))
             for series, more in zip(self._series, (picks, regret, words), strict=True):
                 series.frombytes(more.numpy(force=True).tobytes())
             start += span

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import backends
-from .._arguments import choice, flag, integer, optional_positive
+from .._arguments import choice, flag, integer, optional_positive, seed_from
 from ..accountant import Accountant
 from ..aggregation import Aggregation, name_of
 from ..core.engine import Engine
@@ -108,12 +108,8 @@ class Learner(StateModule):
         shared = {"eta": eta, "runs": runs, "half_life": half_life, "every": every}
         self._settings = {"protocol": name, **own, **shared}
 
-        if seed is None:
-            seed = int(torch.randint(2**63 - 1, (), device="cpu"))
-        seed = integer("seed", seed, -(2**63), 2**64 - 1) % 2**64
-        self._engine = Engine(
-            protocol, seed, device, dtype, validate, backend, (runs,) if runs else ()
-        )
+        shape = (runs,) if runs else ()
+        self._engine = Engine(protocol, seed_from(seed), device, dtype, validate, backend, shape)
 
     @exclusive
     def step(self, costs: ArrayLike | CostFunction, *, present: ArrayLike | None = None) -> Tensor:

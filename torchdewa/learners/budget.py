@@ -11,7 +11,7 @@ from .._arguments import flag, integer, positive
 from ..aggregation import Aggregation, exponent, name_of
 from .base import Learner, Options
 from .baselines import EWA
-from .dewa import DEWA_C, DEWA_L, DEWA_M, DEWA_S
+from .dewa import DEWA_C, DEWA_L, DEWA_M, DEWA_S, DEWA_T
 
 # The largest variance of costs in [0, 1]. Silent days add only this much noise, since what they
 # add to all experts alike does not matter.
@@ -26,6 +26,7 @@ def for_budget(
     aggregation: Aggregation = "sum",
     adversarial: bool = True,
     scale: float = 1.0,
+    tracking: bool = False,
     **options: Unpack[Options],
 ) -> Learner:
     """The best learner whose expected words a day stay within `words_per_day`.
@@ -35,7 +36,12 @@ def for_budget(
         adversarial: Keep to protocols with a regret bound against an adaptive adversary. False
             allows `DEWA_C` for sums, which is far better on steady costs and worse on bursts.
         scale: The most that the experts' summed costs are, on average.
+        tracking: Return `DEWA_T`, capped to the budget. It is for sums, with no adversary.
         options: `eta`, `seed` and the rest, but not `every`: see `Learner`.
+
+    Example:
+        >>> torchdewa.for_budget(n=100, s=50, words_per_day=50, tracking=True)
+        DEWA_T(n=100, s=50, tolerance=0.25, max_words=400, every=8)
     """
     n, s, p = integer("n", n), integer("s", s), exponent(aggregation)
     words, scale = positive("words_per_day", words_per_day), positive("scale", scale)
@@ -43,6 +49,10 @@ def for_budget(
     if "every" in options:
         raise TypeError("`for_budget` chooses `every` itself: leave it out.")
     shared: dict[str, Any] = dict(options)
+    if flag("tracking", tracking):
+        if p != 1:
+            raise ValueError("`tracking` is for sums. Leave it out for another `aggregation`.")
+        return DEWA_T(n, s, **tracking_settings(s, words), **shared)
     silence = every_for(n * s + s, words)
     if p == 1 and not adversarial and silence > 1:
         return DEWA_C(n, s, **carry_settings(n, s, words), **shared)
@@ -76,6 +86,12 @@ def carry_settings(n: int, s: int, words: float) -> dict[str, Any]:
     every = every_for(s * (1 + min(3, n)), words)
     b_e = min(n, max(3, int(words * every / s) - 1))
     return {"b_e": b_e, "every": every, "jitter": 0.15}
+
+
+def tracking_settings(s: int, words: float) -> dict[str, Any]:
+    """Talking days with room for four reports from each server, and for four new steps."""
+    every = every_for(8 * s, words)
+    return {"max_words": max(2 * s, int(words * every)), "every": every}
 
 
 def unbiased_settings(

@@ -97,7 +97,8 @@ class CpuKernels(TorchOps):
             return super().ask(present, servers)
         experts = np.sort(experts.T[servers.start : servers.stop])
         asked = experts >= 0 if present is None else (experts >= 0) & present.numpy().T
-        cells = (experts + np.arange(servers.start, servers.stop)[:, None] * self._shape[0])[asked]
+        n = self._shape[0]
+        cells = (experts + np.arange(servers.start * n, servers.stop * n, n)[:, None])[asked]
         counts = zip(servers, asked.sum(1).tolist(), strict=True)
         return Question(torch.from_numpy(cells), {j: count for j, count in counts if count})
 
@@ -105,10 +106,10 @@ class CpuKernels(TorchOps):
         n, s = self._shape
         if isinstance(answers, Tensor) or self.day < self._opens or n * s > _MOST_LAID_OUT:
             return super().tell(answers, present)
-        costs, (servers, experts) = answers.costs.numpy(), np.divmod(answers.cells.numpy(), n)
+        costs = answers.costs.numpy()
         if (day := self._laid_out.get(costs.dtype)) is None:
             day = self._laid_out[costs.dtype] = np.zeros((1, n, s), costs.dtype)
-        day[0, experts, servers] = costs
+        day[0].T.flat[answers.cells.numpy()] = costs
         self._today.play(day, None if present is None else present.numpy(), self.day, False)
         self.day += 1
         return torch.from_numpy(self._played)

@@ -123,8 +123,8 @@ class Block:
             own = estimator.b_e, estimator.settings()["replacement"], estimator.p, picks, exact
             ask = partial(walk_picks, self.streams, self.talk, *own, self.sent[..., PAIR])
         else:
-            own = self.present, estimator.p, picks, exact, self.sent[..., VALUE]
-            ask = partial(norm_picks, self.talk, *own)
+            sent = self.sent[..., VALUE]
+            ask = partial(norm_picks, self.talk, self.present, estimator.p, picks, exact, sent)
         streams = self.state.streams[random.META]
         weigh = bind_weights(hedge, protocol.meta_rule, self.state.meta, streams, copy)
         firsts = np.arange(0, picks.size, protocol.copies).reshape(picks.shape[:2])

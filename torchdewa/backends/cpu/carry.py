@@ -84,7 +84,7 @@ def rank(
                     _insert(sizes[j], top[replica, j], size, i)
                     bars[j] = sizes[j, 0]
         for j in range(s):
-            for child in range(1, min(3, sizes.shape[1])):
+            for child in range(1, min(3, top.shape[2])):
                 clear &= not (present[j] and 0 < sizes[j, 0] == sizes[j, child])
     return clear
 

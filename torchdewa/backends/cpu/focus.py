@@ -91,7 +91,7 @@ def _update(
     for k in range(len(cells)):
         i, j = cells[k, 0], cells[k, 1]
         m.counts[r, i, j] += 1
-        window = 1 + guess.DETAIL_DAYS * horizon * (m.chances[r, i] / ONE / every)
+        window = 1 + horizon * (m.chances[r, i] / ONE / every)
         detail = (surprises[k] - sums[i]) / min(m.counts[r, i, j], window)
         m.details[r, i, j] += detail
         m.detail_sums[r, i] += detail * m.shares[j]

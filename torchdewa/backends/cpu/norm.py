@@ -3,6 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
+from .check import is_valid
 from .intrinsics import smaller, wide_vectors
 from .jit import helper, kernel, reduction
 
@@ -47,6 +48,20 @@ def norm_all(
             value = norm(costs[t, i], p)
             for replica in range(out.shape[1]):
                 out[t, replica, 0, i] = value if talk[t, replica] else 0.0
+
+
+@kernel
+def add_day(
+    totals: ndarray, paid: ndarray, p: float, signed: bool, costs: ndarray, pick: int
+) -> bool:
+    """A regret meter's day. Returns false, and adds nothing, if a cost is not valid."""
+    wide_vectors()
+    if not is_valid(costs.reshape(-1), signed and p == 1):
+        return False
+    for i in range(len(costs)):
+        totals[i] += norm(costs[i], p)
+    paid[0] += norm(costs[pick], p)
+    return True
 
 
 @kernel

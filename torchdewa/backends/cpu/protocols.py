@@ -56,9 +56,9 @@ class _Thinning(_Estimating):
             rows, tiles = rounding.tiles(n, s)
             own = self.streams, self.talk, *rates, rows, out, self.sent
             return bind(rounding.round_all, self.days * tiles, cells, *own)
-        own = self.streams, self.talk, self.present, *rates, b_e, out, self.sent
+        given = self.streams, self.talk, self.present, *rates, b_e, out, self.sent
         # A scattered read takes about as long as 16 in a row.
-        return bind(rounding.round_sample, self.days, cells * 16, *own)
+        return bind(rounding.round_sample, self.days, cells * 16, *given)
 
     def ask(self, day: int) -> np.ndarray | None:
         n, s, b_e = self.estimator.n, self.estimator.s, self.estimator.b_e

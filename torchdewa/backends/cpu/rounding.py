@@ -211,14 +211,3 @@ def fill_samples(streams: ndarray, n: int, first: int, experts: ndarray, day: in
             start = below(bits(key, first + j + 1), n, spare)
             for k in range(len(offsets)):
                 experts[replica, copy, k, j] = wrap(start + offsets[k], n)
-
-
-@kernel
-def round_cells(
-    streams: ndarray, rate: float, s: int, first: int, experts: ndarray, cells: ndarray, day: int
-) -> None:
-    """Round `rate` times the `cells` of those experts, in place."""
-    for at in np.ndindex(experts.shape):
-        key, units = bits(streams[COIN, at[0], at[1]], day), cells[at] * cells.dtype.type(rate)
-        up = coin(key, weyl(key, experts[at] * s + first + at[3])) < _odds(units)
-        cells[at] = np.floor(units) + np.float32(up)

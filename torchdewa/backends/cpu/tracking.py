@@ -3,18 +3,16 @@
 import math
 
 import numpy as np
-from numpy import float32, ndarray
+from numpy import float32, ndarray, uint64
 
 from ...accountant import PAIR, UPDATE
-from ...estimators.tracking import LARGEST, SLACK
+from ...estimators.tracking import AHEAD, LARGEST, TOO_COARSE, TOO_FINE
 from ...random import COIN, PICK
 from ...weights import NEWER, OLDER, USUAL
 from .hedge import CEILING, Rule, Weights, weigh_day
 from .intrinsics import wide_vectors
 from .jit import exact, helper, kernel
 from .random import below, bits, spare_bits
-
-_TILE = 512  # Rows are too short to vectorize, so several are laid end to end.
 
 
 @exact
@@ -38,20 +36,37 @@ def _fill_centres(costs: ndarray, anchors: ndarray, present: ndarray, rows: ndar
 
 @exact
 def _report(
-    cells: ndarray, residuals: ndarray, tile: ndarray, dithers: ndarray, decay: float, talk: bool
+    costs: ndarray,
+    residuals: ndarray,
+    servers: ndarray,
+    offsets: ndarray,
+    steps: ndarray,
+    phases: ndarray,
+    decay: float,
+    losses: ndarray,
 ) -> int:
-    """Rows of one day, end to end. `tile[-1]` gets the reports, and their count is returned."""
-    real, count = cells.dtype.type, 0
-    centres, here, rates, stepped, values = tile[0], tile[1], tile[2], tile[3], tile[4]
-    limit, fade = real(np.finfo(cells.dtype).max * 2.0**-24), float32(decay)
-    for k in range(len(cells)):
-        moved = _clamp((cells[k] - centres[k]) * rates[k], limit) if here[k] else real(0)
-        held = real(residuals[k] * fade) + moved
-        value = np.floor(held + (dithers[k] - np.floor(dithers[k]))) if stepped[k] else held
-        value = value if talk & (here[k] != 0) else real(0)
-        values[k], count = value, count + (value != 0)
-        residuals[k] = _clamp(held - value, real(LARGEST))
-    return count
+    """One day's reports, whose count is returned. The costs and the residuals are flat.
+
+    The rows of `servers` are the centres, who is present, who talks, and room for the reports.
+    """
+    real, s, reports = costs.dtype.type, uint64(len(offsets)), 0
+    centres, here, talks, values = servers[0], servers[1], servers[2], servers[3]
+    limit, fade = real(np.finfo(costs.dtype).max * 2.0**-24), float32(decay)
+    for i in range(len(steps)):
+        step, phase, first, count, total = steps[i], phases[i], uint64(i) * s, np.int32(0), 0.0
+        rate = real(min(1 / step, np.finfo(costs.dtype).max) if step else 1.0)
+        for j in range(s):
+            moved = _clamp((costs[first + j] - centres[j]) * rate, limit)
+            held = real(residuals[first + j] * fade) + (moved if here[j] != 0 else real(0))
+            dither = phase + offsets[j]
+            value = np.floor(held + (dither - np.floor(dither))) if step > 0 else held
+            value = value if talks[j] != 0 else real(0)
+            values[j], count = value, np.int32(count + np.int32(value != 0))
+            residuals[first + j] = _clamp(held - value, real(LARGEST))
+        for j in range(s if count else uint64(0)):
+            total += values[j]
+        losses[i], reports = _clamp(total * (step if step else 1.0), CEILING), reports + count
+    return reports
 
 
 @helper
@@ -96,38 +111,18 @@ def track(
     """A step is `fineness` times a lag. The work is counted in replicas."""
     wide_vectors()
     _, n, s = costs.shape
-    rows, spare = min(n, max(1, _TILE // s)), spare_bits(1 << 24)
-    tile, dithers = np.empty((5, rows * s), costs.dtype), np.empty(rows * s, float32)
+    servers, spare = np.empty((4, s), costs.dtype), spare_bits(1 << 24)
     loss, sorter = np.empty(n), np.empty((memory[4].shape[1], s), costs.dtype)
     for r in range(start, stop):
         residuals, steps, phases = memory[0][r], memory[1][r], memory[2][r]
         offsets, anchors, lag = memory[3][r], memory[4][r], weights[0][r, 0]
         for t in range(len(costs)):
             centres = _fill_centres(costs[t], anchors, present[t], sorter)
-            for row in range(rows):
-                for j in range(s):
-                    tile[0, row * s + j], tile[1, row * s + j] = centres[j], present[t, j]
-            for first in range(0, n, rows):
-                last = min(first + rows, n)
-                for i in range(first, last):
-                    own = slice((i - first) * s, (i - first + 1) * s)
-                    rates, stepped, dither, phase = (
-                        tile[2, own],
-                        tile[3, own],
-                        dithers[own],
-                        phases[i],
-                    )
-                    rate = min(1 / steps[i], np.finfo(costs.dtype).max) if steps[i] else 1.0
-                    for j in range(s):
-                        rates[j], stepped[j], dither[j] = rate, steps[i] > 0, phase + offsets[j]
-                cells, held = costs[t, first:last].reshape(-1), residuals[first:last].reshape(-1)
-                count = _report(cells, held, tile, dithers, rule[1], talk[t, r])
-                sent[t, r, PAIR] += count
-                for i in range(first, last):
-                    total = 0.0
-                    for j in range(s if count else 0):
-                        total += tile[4, (i - first) * s + j]
-                    loss[i] = _clamp(total * (steps[i] if steps[i] else 1.0), CEILING)
+            for j in range(s):
+                servers[0, j], servers[1, j] = centres[j], present[t, j]
+                servers[2, j] = present[t, j] and talk[t, r]
+            cells, held = costs[t].reshape(-1), residuals.reshape(-1)
+            sent[t, r, PAIR] += _report(cells, held, servers, offsets, steps, phases, rule[1], loss)
 
             played[t, r, 0] = weights[4][r, 0]
             weigh_day(weights, r, loss, rule, streams[PICK, r, 0], day + t)
@@ -136,7 +131,8 @@ def track(
             key, changes = bits(streams[COIN, r, 0], day + t), 0
             for i in range(n if talk[t, r] else 0):
                 wanted = max(lag[i], least) * fineness
-                if wanted > 0 and (wanted > SLACK * steps[i] or SLACK * wanted < steps[i]):
+                if wanted > 0 and (wanted > TOO_FINE * steps[i] or TOO_COARSE * wanted < steps[i]):
+                    wanted = wanted / AHEAD if wanted < steps[i] else wanted
                     ratio = float32(min((steps[i] if steps[i] else 1.0) / wanted, LARGEST))
                     for j in range(s):
                         residuals[i, j] = _clamp(residuals[i, j] * ratio, float32(LARGEST))

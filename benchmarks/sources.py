@@ -1,0 +1,46 @@
+"""The real costs that the benchmarks share. Each is scaled to a true cost of about [0, 1]."""
+
+import argparse
+import runpy
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+import torchdewa as td
+
+EXAMPLE = Path(__file__).parents[1] / "examples" / "training_loop.py"
+
+
+class Data(NamedTuple):
+    costs: Tensor
+    present: Tensor | None = None
+    half_life: float | None = None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("hpob", type=Path, help="HPO-B's test split, as `load_hpob` takes it")
+    parser.add_argument("more", type=Path, nargs="*", help="more costs, as `load_costs` takes them")
+
+
+def real(hpob: Path, more: list[Path]) -> dict[str, Data]:
+    block = td.load_hpob(hpob, align="position", servers=6, days=200, normalize=False)
+    found = {"HPO-B": block} | {path.stem: td.load_costs(path) for path in more}
+    return {name: Data(d.costs.double() / len(d.servers), d.present) for name, d in found.items()}
+
+
+def training_errors(seed: int, steps: int = 400) -> tuple[Tensor, Tensor]:
+    """The training example's errors, `[steps, models, shards]`, and each shard's share."""
+    example = runpy.run_path(str(EXAMPLE))
+    models, shards, training = example["population"](seed)
+    x, y, sizes = example["x"], example["y"], torch.tensor(example["SIZES"], dtype=torch.float64)
+    rows, errors = torch.cat(shards), []
+    for _ in range(steps):
+        next(training)
+        with torch.no_grad():
+            wrong = torch.stack([model(x[rows]).argmax(1) != y[rows] for model in models.values()])
+        errors.append(
+            torch.stack([part.double().mean(1) for part in wrong.split(example["SIZES"], 1)], 1)
+        )
+    return torch.stack(errors), sizes / sizes.sum()

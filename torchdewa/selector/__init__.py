@@ -1,0 +1,1 @@
+"""`Selector`: DEWA-F with names, changing line-ups, and a leaderboard."""
