@@ -2,10 +2,11 @@ import csv
 import json
 from pathlib import Path
 
+import numba
 import pytest
 from events import read_run
 
-from torchdewa.cli import main, reproduce
+from torchdewa.cli import common, main, reproduce
 
 FIXTURES = Path(__file__).parent / "fixtures"
 TABLE = Path(__file__).parents[1] / "data" / "example-costs.csv"
@@ -19,7 +20,7 @@ def command(tmp_path, monkeypatch, capsys):
     def run(*arguments, fails=False):
         assert main(list(map(str, arguments))) == fails
         out, error = capsys.readouterr()
-        assert len(error.splitlines()) == fails
+        assert len([line for line in error.splitlines() if "Compiling" not in line]) == fails
         return error if fails else out
 
     return run
@@ -33,7 +34,12 @@ def test_compare_on_the_sample(command):
     output = command("compare", "--seeds", 4)
     (folder,) = Path("runs").iterdir()
     rows = learners((folder / "results.json").read_text())
-    assert all(name in output for name in rows) and "Best in hindsight: sgd" in output
+    assert all(name in output for name in rows) and "Best in hindsight: knn" in output
+    assert output.index("knn") < output.index("To end on knn") < output.index("words/day")
+    assert "normalized" not in output and rows["DEWA-S b_e=1"]["share_scored"] == pytest.approx(
+        1 / 12
+    )
+    assert "normalized" in command("compare", "--seeds", 1, "--normalize", "--out", "scaled")
     assert "HPO-B" not in output
     assert rows["EWA"]["share_of_ewa"] == 1 and rows["EWA"]["words_per_day"] == 12 * 6 + 6
     assert (folder / "comparison.png").read_bytes().startswith(b"\x89PNG")
@@ -62,6 +68,12 @@ def test_compare_on_hpob(command, hpob_folder, align, n):
 )
 def test_compare_plays_the_learners_that_fit(command, options, expected):
     assert expected <= set(learners(command("compare", TABLE, "--seeds", 1, "--json", *options)))
+
+
+def test_a_cold_start_says_what_it_does(capsys):
+    with common.explain_compiling():
+        numba.njit(lambda: 0)()
+    assert capsys.readouterr().err.count("Compiling") == 1
 
 
 def test_names_stay_text(command):
@@ -120,7 +132,7 @@ def test_compare_s_files_keep_their_format(command):
     old, new = (
         Path(path).read_bytes() for path in (FIXTURES / "compare-v1.csv", "out/results.csv")
     )
-    assert new.startswith(old.splitlines()[0])
+    assert new.startswith(old.splitlines()[0] + b",")
 
 
 def test_reproduce(command, monkeypatch):

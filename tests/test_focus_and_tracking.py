@@ -4,10 +4,11 @@ import math
 
 import pytest
 import torch
-from zoo import N, S, assert_mean, costs_for, step_through
+from zoo import N, S, assert_mean, assert_same_learner, costs_for, step_through
 
 import torchdewa as td
 from torchdewa import streams
+from torchdewa.estimators.focus import Focus
 
 
 @pytest.mark.parametrize("warm_start", [True, False])
@@ -33,6 +34,23 @@ def test_dewa_f_is_unbiased_with_silent_days_and_absent_servers(aggregation):
     for one in (learner, exact):
         one.run(costs, present=present)
     assert_mean(learner.estimates, exact.estimates)
+
+
+def test_requests_that_crowd_on_few_servers_are_unbiased_on_both_back_ends():
+    class Crowded(td.Learner):
+        def __init__(self, **options):
+            super().__init__(Focus(N, S, 1.5, "sum", True, abreast=4), seed=0, **options)
+
+    costs, fused, plain, many = (
+        costs_for(8),
+        Crowded(),
+        Crowded(backend="torch"),
+        Crowded(runs=20_000),
+    )
+    assert torch.equal(fused.run(costs), plain.run(costs)) and len(fused.ask()) == 2
+    assert_same_learner(fused, plain)
+    many.run(costs)
+    assert_mean(many.estimates, costs.double().sum((0, 2)))
 
 
 @pytest.mark.slow
@@ -69,11 +87,20 @@ def test_dewa_f_scores_its_budget_and_counts_requests_and_answers():
 
 
 def test_dewa_t_s_totals_are_unbiased():
-    learner, costs = td.DEWA_T(N, S, tolerance=1, runs=20_000, seed=0), costs_for(12)
+    """At this rate no lag is long enough to change a step."""
+    learner, costs = td.DEWA_T(N, S, eta=0.1, runs=20_000, seed=0), costs_for(12)
     learner.run(costs)
     errors = learner.estimates - costs.double().sum((0, 2))
     assert errors.std(0).min() > 0.01
     assert_mean(errors - errors[:, :1], 0)
+
+
+def test_steps_that_follow_the_totals_leave_under_a_tenth_of_a_deviation_of_bias():
+    learner, costs = td.DEWA_T(N, S, runs=4000, seed=0), costs_for(60)
+    learner.run(costs)
+    errors = learner.estimates - costs.double().sum((0, 2))
+    errors -= errors.mean(1, keepdim=True)
+    assert (errors.mean(0).abs() / errors.std(0)).max() < 0.1 + 3 / math.sqrt(4000)
 
 
 def test_dewa_t_s_error_in_steps_does_not_grow_with_the_days():

@@ -83,6 +83,18 @@ def test_a_diverged_model_ranks_last_and_can_come_back(start, bad, aggregation):
     assert play(selector, 6)[-1] == "b"
 
 
+@pytest.mark.parametrize("start", [0, 30])
+def test_one_model_s_spike_leaves_the_others_in_order(start):
+    def score(model, shard):
+        return model + shard + 1e9 * (model == 0.3 and start <= selector.rounds < start + 3)
+
+    selector = build(score=score)
+    play(selector, 200)
+    board = selector.leaderboard()
+    assert list(board.index) == list("adceb") and selector.pick == "a"
+    assert board.behind[:4].tolist() == pytest.approx([0, 0.1, 0.2, 0.4], abs=0.05)
+
+
 @pytest.mark.filterwarnings("ignore:Model")
 def test_all_models_may_fail():
     selector = build(score=lambda model, shard: model if selector.rounds > 4 else math.nan)
@@ -225,7 +237,9 @@ def test_tensors_on_a_device_are_read_back_together(monkeypatch):
     reads, weight = [], torch.ones((), device="meta", requires_grad=True)
 
     def tolist(tensor):
-        reads.append(tensor.is_meta and not tensor.requires_grad)
+        if not tensor.is_meta:
+            return tensor.numpy().tolist()
+        reads.append(not tensor.requires_grad)
         return [1.0] * len(tensor)
 
     selector = build(score=lambda model, shard: weight * model if shard else np.float32(2))

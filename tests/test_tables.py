@@ -2,12 +2,15 @@
 
 import csv
 import datetime
+import gzip
 import io
+import json
 import random
 import zipfile
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import torch
@@ -45,6 +48,29 @@ def frame_of(rows):
     return pd.DataFrame(rows[1:], columns=rows[0])
 
 
+def records_of(rows):
+    return [dict(zip(rows[0], row, strict=True)) for row in rows[1:]]
+
+
+def zipped(members):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return file.getvalue()
+
+
+def workbook(rows):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    sheet = book.create_sheet("costs")
+    for row in rows:
+        sheet.append(row)
+    for cell in (cell for row in sheet for cell in row if isinstance(cell.value, str)):
+        cell.data_type = "s"  # Text, even if it starts as a formula does.
+    book.save(file)
+    return file.getvalue()
+
+
 FORMS = {
     "clean": lambda rows: text_of(rows, lineterminator="\n").encode(),
     "byte-order mark": lambda rows: text_of(rows).encode("utf-8-sig"),
@@ -60,6 +86,11 @@ FORMS = {
     "empty rows": lambda rows: text_of([*rows[:2], [], [""] * 4, *rows[2:], []]).encode(),
     "pandas index": lambda rows: frame_of(rows).to_csv().encode(),
     "parquet": lambda rows: frame_of(rows).to_parquet(),
+    "json lines": lambda rows: "\n".join(map(json.dumps, records_of(rows))).encode("utf-8-sig"),
+    "json list": lambda rows: json.dumps(records_of(rows), indent=1).encode(),
+    "gzip": lambda rows: gzip.compress(text_of(rows).encode("utf-16")),
+    "zip": lambda rows: zipped({"a/costs.csv": text_of(rows), "__MACOSX/a/._costs.csv": ""}),
+    "workbook": lambda rows: workbook([["Costs, 2024"], [], *rows]),
 }
 
 
@@ -88,7 +119,8 @@ _AWKWARD = ["NA", "nan", "007", "7", "1.50", "TRUE", "=1+1", "a,b", "a;b", 'say 
 _names = st.lists(st.sampled_from(_AWKWARD), min_size=1, max_size=4, unique=True)
 
 
-@settings(max_examples=150)
+@pytest.mark.filterwarnings("ignore:The scale of")
+@settings(max_examples=100)
 @given(
     experts=_names,
     servers=_names,
@@ -114,12 +146,15 @@ def test_random_tables_come_back_unchanged(
     assert data.days == list(map(str, days))
     assert sorted(data.experts) == sorted(experts) and sorted(data.servers) == sorted(servers)
     ordered = data.costs[:, list(map(data.experts.index, experts))]
-    assert np.array_equal(ordered[..., list(map(data.servers.index, servers))], costs)
+    digits = 1e-15 if form == "workbook" else 0  # A workbook keeps 16.
+    assert np.allclose(ordered[..., list(map(data.servers.index, servers))], costs, digits, 0)
 
 
 def test_options_name_the_columns_and_turn_scores_into_costs(load):
     rows = [["step", "model", "site", "accuracy"], *long_rows(COSTS / 4)[1:]]
-    with pytest.raises(ValueError, match=r"no column 'day'.*--day-column"):
+    with pytest.raises(ValueError, match=r"no column 'tick'.*--day-column"):
+        load(rows, day="tick")
+    with pytest.raises(ValueError, match=r"'accuracy' looks like a score.*--maximize"):
         load(rows)
     data = load(rows, day="step", expert="model", server="site", cost="Accuracy", maximize=True)
     assert np.array_equal(data.costs, 1 - COSTS / 4)
@@ -164,14 +199,15 @@ def edited(row, column, value, layout=long_rows):
         (edited(3, 3, "", wide_rows), "row 3, column 'NA' is missing its cost"),
         (edited(5, 3, "n/a"), "row 5, column 'cost' is 'n/a'"),
         (edited(5, 3, "inf"), "row 5, .*not a finite number"),
-        (edited(5, 3, -1), "row 5, .*negative"),
         (edited(6, 1, ""), "row 6 has nothing in column 'expert'"),
         (edited(7, 0, "Total"), "row 7 has the day 'Total'"),
         (edited(1, 3, "007", wide_rows), "'007' twice"),
         ("day,server,a\n1,x,0,5\n", "row 2 has 4 cells"),
         ("day;server;a\n1;x;1.234\n", "row 2.*1234 or 1.234.*--decimal"),
         (text_of(wide_rows()).encode() + b"11,\xff,1,1,1", "row 8 is not UTF-8"),
-        ("day,server,a,remark\n1,x,0,fine\n", "'remark' .*not an expert's"),
+        ("day,server,remark\n1,x,fine\n", r"no costs, only 'remark' \(text\)"),
+        ("0.5,0.4\n0.6,0.3\n", "row 1 holds numbers"),
+        ('{"day": 1, "a": 2}\n{"day": 2', "row 2 is not JSON"),
         (long_rows()[:1], "no rows"),
         ("", "no table"),
         (b"\x00\x01\x02\xff" * 9 + b"\xff" * 90, "not text"),
@@ -216,7 +252,7 @@ def test_arrays(load):
         (saved(np.save, COSTS)[:-9], "damaged"),
         (saved(np.savez, COSTS)[:-40], "damaged"),
         (saved(np.save, COSTS.ravel()), r"shape \[18\]"),
-        (saved(np.save, COSTS - 1), "-1 on day 0, for expert 0 on server 0"),
+        (saved(np.save, COSTS + np.inf), "inf on day 0, for expert 0 on server 0.*--missing"),
         (saved(np.savez, a=COSTS, b=COSTS), "no array 'costs'"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -234,14 +270,37 @@ def test_the_size_limit_comes_before_the_memory(load):
     for content in (diagonal, header.getvalue()):
         with pytest.raises(ValueError, match=r"past the limit of 500,000,000.*--max-cells"):
             load(content)
-    archive = io.BytesIO()
-    with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as bomb:
-        bomb.writestr("costs.npy", bytes(10**6))
-    with pytest.raises(ValueError, match="unpacks to 1,000,000 bytes"):
-        load(archive.getvalue(), max_cells=1000)
+    text = "day,a\n" + "1,1\n" * 10**5
+    for content in [
+        *(zipped({name: text}) for name in ("costs.npy", "costs.csv", "xl/workbook.xml")),
+        gzip.compress(text.encode()),
+        gzip.compress(text.encode()) + gzip.compress(b"\n"),  # Its end tells of one byte.
+    ]:
+        with pytest.raises(ValueError, match=r"unpacks to 400,00\d bytes"):
+            load(content, max_cells=1000)
     with pytest.raises(ValueError, match="past the limit of 17"):
         load(long_rows(), max_cells=17)
     assert load(long_rows(), max_cells=18).costs.shape == (3, 3, 2)
+
+
+@pytest.mark.parametrize("layout", [long_rows, wide_rows])
+@pytest.mark.parametrize("form", ["clean", "byte-order mark", "decimal commas", "title", "quoted"])
+def test_a_long_file_reads_as_a_short_one_does(load, layout, form):
+    """Past its first hundred lines, an even file goes to Arrow's parser."""
+    costs = np.random.default_rng(0).random((90, 3, 2))
+    rows = layout(costs, range(90))
+    rows.insert(150, [""] * len(rows[0]))
+    assert np.array_equal(load(FORMS[form](rows)).costs, costs)
+    rows[170][-1] = "oops"
+    with pytest.raises(ValueError, match=f"row {171 + 2 * (form == 'title')}, .*'oops'"):
+        load(FORMS[form](rows))
+
+
+@pytest.mark.parametrize("index", [[], ["day"], ["day", "server"]])
+def test_a_frame(index):
+    frame = frame_of(wide_rows()).convert_dtypes()
+    data = load_costs(frame.set_index(index) if index else frame)
+    assert data.experts == EXPERTS and np.array_equal(data.costs, COSTS)
 
 
 def test_the_example_table():

@@ -6,6 +6,7 @@ import torch
 
 from ..core.protocol import Protocol
 from ..core.state import State
+from . import gpu
 from .cpu.backend import CpuKernels
 from .torch_ops import CompiledOps, TorchOps
 
@@ -26,9 +27,7 @@ class Choice(NamedTuple):
         if self.compile_options is not None:
             return CompiledOps(*given, self.compile_options)
         if self.name == "triton" or (self.name == "auto" and lag.is_cuda):
-            from . import gpu
-
-            return gpu.choose(protocol.estimator, lag.device, self.name == "triton")(*given)
+            return gpu.choose(protocol, state)(*given)
         if self.name == "auto" and lag.is_cpu and lag.dtype == torch.float64:
             return CpuKernels(*given)
         return TorchOps(*given)

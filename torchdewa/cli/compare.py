@@ -1,19 +1,22 @@
-"""Play the learners on FILE, and compare their regret and traffic.
+"""Rank the models in FILE, and show how few evaluations and words would have found the best.
 
-It prints a table, and writes TensorBoard logs, a picture, and the table as JSON and CSV.
+It prints two tables, and writes them as JSON and CSV, with a picture and TensorBoard logs.
 """
 
 import argparse
+import dataclasses
+import math
 import shlex
-import textwrap
+
+import torch
 
 from .._arguments import optional_positive
 from ..aggregation import exponent, name_of
-from ..evaluation.comparison import Comparison, Row, compare
+from ..evaluation.comparison import compare, write_csv
 from ..evaluation.lineups import budget_lineup, usual_lineup
-from ..evaluation.names import printable
+from ..evaluation.ranking import rank_models
 from ..readers.named_costs import NamedCosts
-from . import common, sources
+from . import common, report, sources
 
 
 def _aggregation(text: str) -> float:
@@ -48,7 +51,9 @@ def run(options: argparse.Namespace) -> None:
         common.usable_device(options.device),
         optional_positive("--scale", options.scale),
     )
-    data = sources.load(options)
+    given = sources.load(options)
+    data = _shifted(given, is_norm := 1 < p < math.inf)
+    models = rank_models(data if is_norm else given, p)
     days, n, s = data.costs.shape
     scale = scale or _mean_sum(data) or 1.0
     lineup = usual_lineup(n, p, scale) if budget is None else budget_lineup(n, s, p, scale, budget)
@@ -61,55 +66,36 @@ def run(options: argparse.Namespace) -> None:
     source = "sample" if options.file is None else options.file.resolve().name
     folder = common.make_folder(options.out, source)
     with common.progress(days * len(learners)) as bar:
-        comparison = compare(learners, data, folder, bar.update)
-    report = comparison.to_json(
+        comparison = compare(learners, data, models, folder, bar.update)
+    results = comparison.to_json(
         source=source, aggregation=name_of(p), budget=budget, seeds=options.seeds, seed=options.seed
     )
-    (folder / "results.json").write_text(report + "\n")
-    comparison.write_csv(folder / "results.csv")
-    over = name_of(p) if isinstance(name_of(p), str) else f"l{p:g} norm"
-    title = f"{source}: {n} experts, {over} over {s} servers, {days:,} days, {options.seeds} seeds"
+    (folder / "results.json").write_text(results + "\n")
+    write_csv(folder / "results.csv", comparison.rows)
+    write_csv(folder / "models.csv", comparison.models)
+    sizes = zip((n, s, days), ("model", "server", "day"), strict=True)
+    title = f"{source}: " + ", ".join(f"{size:,} {word}{'s' * (size > 1)}" for size, word in sizes)
     picture = folder / "comparison.png"
-    plot_comparison(comparison.simulations, f"{title}. Best: {comparison.best[0]}", picture)
+    plot_comparison(comparison, f"{title}. Best: {comparison.best[0]}", picture)
 
     if options.json:
-        print(report)
+        print(results)
         return
-    print(_text(comparison, title))
+    print(report.text(comparison, title, f"l{p:g} norm" if is_norm else str(name_of(p))))
     print(f"\nPicture: {picture}\nCurves:  tensorboard --logdir {shlex.quote(str(folder))}")
+
+
+def _shifted(data: NamedCosts, is_norm: bool) -> NamedCosts:
+    """Costs of at least 0, which most learners need. Only a norm's regret changes with that."""
+    if (least := float(data.costs.min())) >= 0:
+        return data
+    costs = data.costs.double() - least
+    costs = costs if data.present is None else torch.where(data.present[:, None], costs, 0)
+    units = "So are the models' norms." if is_norm else "The tables are in the file's units."
+    note = f"Some costs are negative, so the learners' costs are shifted by {-least:g}. {units}"
+    return dataclasses.replace(data, costs=costs, notes=[*data.notes, note])
 
 
 def _mean_sum(data: NamedCosts) -> float:
     """An expert's mean summed cost, to three digits. Absent servers' costs are 0."""
     return float(f"{float(data.costs.numpy().mean(dtype='float64')) * len(data.servers):.3g}")
-
-
-def _text(comparison: Comparison, title: str) -> str:
-    def cells(row: Row) -> list[str]:
-        return [
-            row.learner,
-            f"{row.regret:#.3g}",
-            f"± {row.regret_std:#.2g}",
-            f"{row.words_per_day:,.1f}",
-            f"{row.bytes_per_day:,.1f}",
-            f"{row.share_of_ewa:.1%}",
-            f"{row.final_expert} ({row.agreement:.0%})",
-            row.backend,
-        ]
-
-    header = ["learner", "regret", "spread", "words/day", "bytes/day", "of EWA", "ends on", "path"]
-    notes = [
-        textwrap.shorten(printable(note), 200, placeholder=" ...") for note in comparison.data.notes
-    ]
-    best, cost = comparison.best
-    return "\n".join(
-        [
-            printable(title),
-            *notes,
-            "",
-            common.table([header, *map(cells, comparison.rows)], "<><>>><<"),
-            "",
-            f"Best in hindsight: {printable(best)}, at a mean cost of {cost:.4g}.",
-            "Regret is the cost a day beyond that. Spread is one standard deviation over seeds.",
-        ]
-    )

@@ -2,12 +2,17 @@
 
 import argparse
 import dataclasses
+import re
+import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
+from ..readers.files import marked_encoding, reading
 from ..readers.hpob import load_hpob, sample_path
 from ..readers.hpob_json import SPLITS
-from ..readers.named_costs import MAX_CELLS, NamedCosts
+from ..readers.named_costs import MAX_CELLS, NamedCosts, chosen
+from ..readers.packed import members_of
 from ..readers.user_files import load_costs
 from .common import count
 
@@ -15,7 +20,16 @@ _ROLES = ("day", "expert", "server", "cost")
 # Each reader's arguments, and their flags.
 _HPOB = {name: f"--{name}" for name in ("align", "split", "spaces", "servers", "normalize")}
 _TABLE = {role: f"--{role}-column" for role in _ROLES}
-_TABLE |= {name: f"--{name}" for name in ("maximize", "dayfirst", "decimal", "encoding")}
+_TABLE |= {name: f"--{name}" for name in ("where", "maximize", "dayfirst", "decimal", "encoding")}
+# A list, or an object whose first value is no object. HPO-B's values are its search spaces.
+_RECORDS = re.compile(r'\s*(\[\s*\{|\{\s*"[^"]*"\s*:\s*[^\s{\[])')
+
+
+def _condition(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"must be COLUMN=VALUE, but got {text}")
+    return column, value
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,9 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         type=Path,
         metavar="FILE",
-        help="HPO-B's JSON, folder or zip; or your costs as CSV, Parquet, .npy or .npz "
+        help="your costs as CSV, JSON Lines, .xlsx, Parquet, .npy or .npz, also in a .gz or a "
+        ".zip; or HPO-B's JSON, folder or zip "
         "(default: the bundled sample of scikit-learn searches)",
     )
+    add("--experts", nargs="+", metavar="NAME", help="keep these models; * matches anything")
     add("--days", type=count, metavar="T", help="keep the first T days")
     limit = f"the size limit on days × experts × servers ({MAX_CELLS:,})"
     add("--max-cells", type=count, default=MAX_CELLS, metavar="CELLS", help=limit)
@@ -38,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--split", choices=SPLITS, help="the split in a folder or a zip (test)")
     add("--spaces", nargs="+", metavar="ID", help="keep just these search spaces")
     add("--servers", type=count, metavar="S", help="keep S datasets, and the spaces that have them")
-    add("--normalize", action=switch, help="scale each task's accuracies to [0, 1] (on)")
+    add("--normalize", action=switch, help="scale each task's accuracies to [0, 1] (on for HPO-B)")
 
     add = parser.add_argument_group(
         "your own costs",
@@ -47,6 +63,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     for role in _ROLES:
         add(_TABLE[role], dest=role, metavar="NAME", help=f"the header of the {role} column")
+    keeping = "keep the rows with this value; repeat it for more columns or values"
+    add("--where", type=_condition, action="append", metavar="COLUMN=VALUE", help=keeping)
+    filling = "what a missing cell costs, of the models that have its day and server (mean)"
+    add("--missing", choices=("mean", "worst", "error"), default="mean", help=filling)
     add("--maximize", action="store_true", default=None, help="the numbers are scores, not costs")
     add("--dayfirst", action=switch, help="whether 01/02/2024 is in February")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
@@ -55,20 +75,48 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def load(options: argparse.Namespace) -> NamedCosts:
     path = options.file or sample_path()
-    is_hpob = path.is_dir() or path.suffix.lower() in (".json", ".zip")
 
     def given(flags: dict[str, str]) -> dict[str, Any]:
         return {name: value for name in flags if (value := getattr(options, name)) is not None}
 
-    if is_hpob:
+    if _is_hpob(path):
         # Its numbers are accuracies in any case.
         if foreign := [_TABLE[name] for name in given(_TABLE) if name != "maximize"]:
             raise ValueError(f"{foreign[0]} is for tables, not for HPO-B's format. Leave it out.")
         limits = {"days": options.days, "max_cells": options.max_cells}
-        return load_hpob(path, **given(_HPOB), **limits, progress=True)
+        own = {"normalize": options.file is not None} | given(_HPOB)
+        data = load_hpob(path, **own, **limits, progress=True)
+        kept = chosen(data.experts, options.experts or ["*"])
+        experts = [data.experts[i] for i in kept]
+        return dataclasses.replace(data, costs=data.costs[:, kept].contiguous(), experts=experts)
     if foreign := [_HPOB[name] for name in given(_HPOB)]:
         raise ValueError(f"{foreign[0]} is for HPO-B's format, not for {path.name}. Leave it out.")
-    data = load_costs(path, **given(_TABLE), max_cells=options.max_cells)
-    kept = slice(options.days)
-    present = None if data.present is None else data.present[kept]
-    return dataclasses.replace(data, costs=data.costs[kept], days=data.days[kept], present=present)
+    own = given(_TABLE) | {"experts": options.experts, "missing": options.missing}
+    conditions = options.where or []
+    own["where"] = {column: [v for c, v in conditions if c == column] for column, _ in conditions}
+    with warnings.catch_warnings():
+        if not options.json:  # The notes under the tables say the same.
+            warnings.simplefilter("ignore", UserWarning)
+        data = load_costs(path, **own, max_cells=options.max_cells)
+    if options.days is None or options.days >= len(data.days):
+        return data
+    first = slice(options.days)
+    notes = [
+        *data.notes,
+        f"Kept the first {options.days} days. Coverage is that of the whole file.",
+    ]
+    cut = {"costs": data.costs[first], "days": data.days[first], "notes": notes}
+    return dataclasses.replace(
+        data, present=None if data.present is None else data.present[first], **cut
+    )  # type: ignore[arg-type]
+
+
+def _is_hpob(path: Path) -> bool:
+    if path.suffix.lower() == ".zip" and zipfile.is_zipfile(path):
+        with reading(path), zipfile.ZipFile(path) as archive:
+            return any(Path(m.filename).name in SPLITS.values() for m in members_of(archive))
+    if path.suffix.lower() == ".json" and path.is_file():
+        with path.open("rb") as file:
+            head = file.read(4096)
+        return not _RECORDS.match(head.decode(marked_encoding(head) or "utf-8", "ignore"))
+    return path.is_dir()

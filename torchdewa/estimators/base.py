@@ -84,6 +84,7 @@ class Estimator:
     signed = False  # Whether costs may be negative.
     sequential = False  # Whether a day depends on what the coordinator learnt the day before.
     reads_daily = False  # Whether the servers read their costs on silent days too.
+    reports_all = False  # Whether the servers report each cell that they read.
     opening_days = 0  # The first days, whose plans have another shape than the rest.
     spike = SPIKE  # How many usual days an honest estimate can outweigh.
     walks = False  # Whether its reports are the records of one walk, which a query can join.

@@ -50,7 +50,7 @@ class RecordWalk(Estimator):
         if self.threshold is not None and p < 0:
             raise ValueError("`threshold` would hide the minimum: leave it out for 'min'.")
         self.gain = 1 / chance_of_sampling(self.n, self.b_e, self.replacement)
-        self.kernel = "walk" if self.threshold is None else None
+        self.kernel = "walk" if self.threshold is None else "threshold"
         self.walks = self.threshold is None and math.isinf(p)
 
     def settings(self) -> dict[str, Any]:

@@ -27,7 +27,8 @@ class Tracking(Estimator):
 
     is sent if it is not 0, and `k * step` leaves the residual. A dither is uniform, and stays
     until the step changes; an expert's dithers are spread evenly over the servers, in a random
-    order. So a total is unbiased, and its variance is at most `s * step**2 / 4` on any day.
+    order. So for a given step a total is unbiased, and its variance is at most `s * step**2 / 4` on
+    any day. The steps follow the totals, which leaves a bias of a small part of that deviation.
 
     The step is `tolerance * max(lag, 1 / eta) / sqrt(s)`, where the leader takes the runner-up's
     lag. Until an expert has a step it is 0, and the residual is sent whole.

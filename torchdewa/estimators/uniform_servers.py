@@ -13,6 +13,8 @@ from .base import Estimate, Estimator, Plan, Reports, count
 
 
 class _UniformServers(Estimator):
+    reports_all = True
+
     def __init__(self, n: int, s: int, b_e: int, b_s: int, p: float) -> None:
         super().__init__(n, s, b_e, p)
         self.b_s = min(integer("b_s", b_s), self.s)

@@ -7,14 +7,15 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from ..learners.base import Learner
 from ..readers.named_costs import NamedCosts
+from .board import mean_of
 from .names import slugs, spreadsheet_text
+from .ranking import Model
 from .simulation import Simulation, simulate_together
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # It stays, as long as keys and columns are only added, at the end.
+UNDECIDED = "undecided"
 
 
 @dataclass(frozen=True)
@@ -28,22 +29,23 @@ class Row:
     bytes_per_day: float
     share_of_ewa: float
     final_expert: str  # The likeliest expert at the end, in the most replicas.
-    agreement: float  # The share of the replicas that end on it.
+    agreement: float  # The share of the replicas that end on it. 0 if none has heard anything.
     backend: str
     settings: str
+    share_scored: float
 
 
 @dataclass(frozen=True)
 class Comparison:
     data: NamedCosts
+    models: list[Model]
     rows: list[Row]
     simulations: dict[str, Simulation]
 
     @property
     def best(self) -> tuple[str, float]:
         """The best expert in hindsight, and its mean cost."""
-        result = next(iter(self.simulations.values()))
-        return self.data.experts[result.best_expert], float(result.totals.min()) / len(result.words)
+        return self.models[0].name, self.models[0].cost
 
     def to_json(self, **context: Any) -> str:
         data, (best, best_cost) = self.data, self.best
@@ -57,23 +59,25 @@ class Comparison:
             "best_expert": best,
             "best_cost": best_cost,
             "learners": list(map(asdict, self.rows)),
+            "models": list(map(asdict, self.models)),
         }
         return json.dumps(report, indent=2)
 
-    def write_csv(self, path: Path) -> None:
-        # The mark tells Excel that this is UTF-8.
-        with path.open("w", newline="", encoding="utf-8-sig") as file:
-            writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-            writer.writerow(column.name for column in fields(Row))
-            for row in map(asdict, self.rows):
-                writer.writerow(
-                    spreadsheet_text(v) if isinstance(v, str) else v for v in row.values()
-                )
+
+def write_csv(path: Path, rows: list[Row] | list[Model]) -> None:
+    # The mark tells Excel that this is UTF-8.
+    with path.open("w", newline="", encoding="utf-8-sig") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerow(column.name for column in fields(rows[0]))
+        for row in rows:
+            values = asdict(row).values()
+            writer.writerow(spreadsheet_text(v) if isinstance(v, str) else v for v in values)
 
 
 def compare(
     learners: Mapping[str, Learner],
     data: NamedCosts,
+    models: list[Model],
     log_dir: Path,
     advance: Callable[[int], Any],
 ) -> Comparison:
@@ -82,22 +86,36 @@ def compare(
     results = simulate_together(list(learners.values()), data, folders, advance=advance)
     simulations = dict(zip(learners, results, strict=True))
     rows = [_row(label, learners[label], simulations[label], data) for label in learners]
-    return Comparison(data, rows, simulations)
+    return Comparison(data, models, rows, simulations)
 
 
 def _row(label: str, learner: Learner, result: Simulation, data: NamedCosts) -> Row:
     regret, days = result.regret[-1], len(result.regret)
     words = float(result.words[-1].double().mean())
-    votes = learner.probs.argmax(-1).cpu().bincount()
+    probs = learner.probs.cpu()
+    informed = (probs.amax(-1) > probs.amin(-1)) | (learner.n == 1)
+    votes = probs.argmax(-1)[informed].bincount(minlength=1)
     return Row(
         learner=label,
         regret=float(regret.mean()),
         regret_std=float(regret.std()) if len(regret) > 1 else 0.0,
         words_per_day=words / days,
-        bytes_per_day=float(torch.as_tensor(learner.accountant.bytes).cpu().double().mean()) / days,
+        bytes_per_day=mean_of(learner.accountant.bytes) / days,
         share_of_ewa=words / max(result.ewa_words, 1),
-        final_expert=data.experts[int(votes.argmax())],
+        final_expert=data.experts[int(votes.argmax())] if informed.any() else UNDECIDED,
         agreement=int(votes.max()) / len(regret),
-        backend=learner.backend if data.present is None else "torch",
+        backend=learner.backend,
         settings=repr(learner),
+        share_scored=_share_scored(learner, result.ewa_words // (learner.n + 1)),
     )
+
+
+def _share_scored(learner: Learner, server_days: int) -> float:
+    """Of the cells, for a learner that polls its servers or reports what it reads."""
+    estimator, count = learner._engine.estimator, learner.accountant
+    if estimator.reads_daily:
+        return 1.0
+    if estimator.reports_all:
+        return mean_of(count.reports) / learner.n / max(server_days, 1)
+    unread = (1 - estimator.b_e / learner.n) ** learner._engine.protocol.copies
+    return (1 - unread) * mean_of(count.polls) / max(server_days, 1)

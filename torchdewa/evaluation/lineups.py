@@ -72,8 +72,8 @@ def budget_lineup(n: int, s: int, p: float, scale: float, words: float) -> Lineu
         entries.append(_entry(DEWA_C, **budget.carry_settings(n, s, words)))
         entries.append(fitted(DEWA_C, n * s + s, "plain sync", b_e=n))
         entries.append(_entry(DEWA_T, **budget.tracking_settings(s, words)))
-    # Each cell takes a request and an answer.
-    entries.append(_entry(DEWA_F, b_e=min(n, words / (2 * s)), aggregation=name_of(p)))
+    b_e = min(n, words / (2 * s))  # Each cell takes a request and an answer.
+    entries.append(_entry(DEWA_F, b_e=b_e, aggregation=name_of(p), warm_start=False))
     return dict(entries)
 
 

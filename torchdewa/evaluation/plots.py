@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .comparison import Comparison
 from .curves import Curve
 from .names import printable
-from .simulation import Simulation
+
+_MOST_MODELS = 15
 
 
 def panels(rows: int, columns: int, title: str, **options: Any) -> tuple[Figure, list[Axes]]:
@@ -52,18 +53,36 @@ def draw_regret(panel: Axes, curves: Mapping[str, Curve], spread: bool = True) -
     panel.set(xlabel="day", ylabel="average regret")
 
 
-def plot_comparison(results: Mapping[str, Simulation], title: str, path: Path) -> None:
-    """Regret against days, traffic against days, and one against the other."""
-    figure, (regret, traffic, both) = panels(1, 3, title)
-    curves = {label: Curve.of(result) for label, result in results.items()}
-    draw_regret(regret, curves)
-    for curve in curves.values():
-        traffic.plot(curve.days, np.where(curve.words > 0, curve.words, np.nan))
-        spread = curve.regret[-1].std()
-        both.errorbar(curve.words_per_day, curve.final_regret, spread, marker="o", capsize=3)
-    traffic.set(xlabel="day", ylabel="words so far")
-    both.set(xlabel="words a day", ylabel="final average regret")
-    if any(result.words.any() for result in results.values()):
-        traffic.set_yscale("log")
-        both.set_xscale("log")
+def plot_comparison(comparison: Comparison, title: str, path: Path) -> None:
+    """The models; the learners' regret by day; and their regret against evaluations and traffic."""
+    figure, (models, regret, scored, traffic) = panels(2, 2, title)
+    _draw_models(models, comparison)
+    curves = {label: Curve.of(result) for label, result in comparison.simulations.items()}
+    draw_regret(regret, curves, spread=False)
+    regret.set(title="What a learner loses to the best model", ylabel="average regret a day")
+    for panel, field in ((scored, "share_scored"), (traffic, "share_of_ewa")):
+        for row in comparison.rows:
+            share = 100 * getattr(row, field)
+            panel.errorbar(share, row.regret, row.regret_std, marker="o", capsize=3)
+        panel.set(ylabel="final average regret a day")
+        panel.set_xlim(left=0)
+    scored.set(title="Evaluations: lower left is better", xlabel="% of the cells scored")
+    traffic.set(
+        title="Traffic: lower left is better", xlabel="% of the words of sending everything"
+    )
     save(figure, path)
+
+
+def _draw_models(panel: Axes, comparison: Comparison) -> None:
+    shown, count = comparison.models[:_MOST_MODELS], len(comparison.models)
+    names = [
+        printable(m.name if len(m.name) <= 32 else f"{m.name[:15]}…{m.name[-16:]}") for m in shown
+    ]
+    behind, margins = [m.behind for m in shown], [m.margin or 0 for m in shown]
+    panel.errorbar(behind, range(len(shown)), xerr=margins, fmt="o", color="0.2", capsize=2)
+    panel.axvline(0, color="0.5", linewidth=1)
+    panel.set_yticks(range(len(shown)), names, parse_math=False, usetex=False, fontsize=9)
+    panel.set(xlabel="mean cost beyond the best, with a 95% margin", ylim=(len(shown) - 0.5, -0.5))
+    panel.set_title(
+        "The models" if len(shown) == count else f"The best {len(shown)} of {count} models"
+    )

@@ -59,7 +59,7 @@ class Learner(StateModule):
         device: Where the state lives.
         dtype: The state's precision. None is float64, or float32 on Apple's MPS.
         backend: "auto" uses fused kernels on the CPU and on CUDA. "torch" uses torch ops
-            everywhere, and "triton" insists on the GPU kernels.
+            everywhere, and "triton" asks for the GPU kernels on any device.
 
     Example:
         >>> learner = torchdewa.EWA(n=3, s=2, seed=0)

@@ -6,26 +6,25 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
-import torch
 from numpy.lib import format as npy
 
-from .named_costs import NamedCosts, check_cells, check_unpacked, listed, numbered
+from .grid import CURE, Grid, Options
+from .named_costs import check_cells, check_unpacked, chosen, listed, numbered
 
 _EXTRAS = ("days", "experts", "servers", "present")
 
 
-def read_npy(path: Path, signed: bool, max_cells: int) -> NamedCosts:
+def read_npy(path: Path, options: Options) -> Grid:
     with path.open("rb") as file:
-        costs = _read_array(file, path.stat().st_size, max_cells)
-    return _assemble(costs, {}, signed, [])
+        costs = _read_array(file, path.stat().st_size, options.max_cells)
+    return _assemble(costs, {}, options, [])
 
 
-def read_npz(path: Path, key: str | None, signed: bool, max_cells: int) -> NamedCosts:
-    """The array `key`, or else "costs" or the only one; and the `_EXTRAS` that are there."""
+def read_npz(path: Path, options: Options) -> Grid:
+    """The array that `cost` names, or else "costs" or the only one; and the `_EXTRAS`."""
+    key, max_cells = options.headers["cost"], options.max_cells
     with zipfile.ZipFile(path) as archive:
         members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
-        if not members:
-            raise ValueError("it is a zip or a workbook. Unzip it, or save the sheet as CSV.")
         others = [name for name in members if name not in _EXTRAS]
         key = key or (others[0] if len(others) == 1 else "costs")
         if key not in members:
@@ -34,14 +33,14 @@ def read_npz(path: Path, key: str | None, signed: bool, max_cells: int) -> Named
                 "Name the right one with `cost` (--cost-column)."
             )
         wanted = {name: members[name] for name in (key, *_EXTRAS) if name in members}
-        check_unpacked(wanted.values(), max_cells)
+        check_unpacked(sum(member.file_size for member in wanted.values()), max_cells)
         arrays = {}
         for name, member in wanted.items():
             with archive.open(member) as file:
                 arrays[name] = _read_array(file, member.file_size, max_cells)
     unused = [repr(name) for name in members if name not in wanted]
     notes = [f"Not read: {listed(unused)}."] if unused else []
-    return _assemble(arrays.pop(key), arrays, signed, notes)
+    return _assemble(arrays.pop(key), arrays, options, notes)
 
 
 def _read_array(file: IO[bytes], size: int, max_cells: int) -> np.ndarray:
@@ -60,8 +59,10 @@ def _read_array(file: IO[bytes], size: int, max_cells: int) -> np.ndarray:
 
 
 def _assemble(
-    costs: np.ndarray, extras: dict[str, np.ndarray], signed: bool, notes: list[str]
-) -> NamedCosts:
+    costs: np.ndarray, extras: dict[str, np.ndarray], options: Options, notes: list[str]
+) -> Grid:
+    if options.where:
+        raise ValueError("it is an array, and `where` (--where) picks the rows of a table.")
     if costs.dtype.kind not in "biuf" or costs.ndim not in (2, 3) or not costs.size:
         raise ValueError(
             f"it holds {costs.dtype} of shape {list(costs.shape)}. "
@@ -76,21 +77,20 @@ def _assemble(
         _names(extras.get(axis), axis, size)
         for axis, size in zip(_EXTRAS, costs.shape, strict=False)
     )
-    present = extras.get("present")
-    if present is not None:
-        if present.dtype != bool or present.shape != costs.shape[::2]:
-            raise ValueError(f"'present' must be bools of shape {list(costs.shape[::2])}.")
-        np.copyto(costs, 0, where=~present[:, None])
-    bad = ~np.isfinite(costs) | (False if signed else costs < 0)
-    if bad.any():
+    if options.experts is not None:
+        kept = chosen(experts, options.experts)
+        costs, experts = np.ascontiguousarray(costs[:, kept]), [experts[i] for i in kept]
+    present = extras.get("present", np.ones(costs.shape[::2], bool))
+    if present.dtype != bool or present.shape != costs.shape[::2]:
+        raise ValueError(f"'present' must be bools of shape {list(costs.shape[::2])}.")
+    if options.missing == "error" and (bad := ~np.isfinite(costs) & present[:, None]).any():
         day, expert, server = np.unravel_index(bad.argmax(), bad.shape)
         raise ValueError(
             f"it holds {costs[day, expert, server]:g} on day {days[day]}, for expert "
-            f"{experts[expert]} on server {servers[server]}. Costs must be finite and >= 0: mend "
-            "it, or mark the server absent in a .npz file's array 'present'."
+            f"{experts[expert]} on server {servers[server]}. Mend it, {CURE}"
         )
-    mask = None if present is None or present.all() else torch.from_numpy(present)
-    return NamedCosts(torch.from_numpy(costs), experts, servers, days, mask, notes)
+    np.copyto(costs, np.nan, where=~present[:, None])
+    return Grid(costs, days, experts, servers, options.maximize, notes, [])
 
 
 def _names(names: np.ndarray | None, axis: str, size: int) -> list[str]:

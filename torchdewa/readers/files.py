@@ -30,7 +30,7 @@ def existing(path: FilePath) -> Path:
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path | str) -> Iterator[None]:
     """Put the file's name before what is wrong with it."""
     try:
         yield

@@ -72,8 +72,16 @@ def load_hpob(
     first = next(iter(block.values()))
     names = first if by_dataset else [f"position {j}" for j in range(len(first))]
     notes = _notes(accuracies, block, by_dataset, len(costs))
+    if normalize:
+        notes.append(
+            "Costs are normalized: on each task, 0 is a space's own best accuracy and 1 its worst. "
+            "To rank by raw accuracy, turn `normalize` off (--no-normalize)."
+        )
+    else:
+        notes.append("The cost is 1 minus the accuracy.")
+    axes = list(block), names, numbered(len(costs))
     return NamedCosts(
-        torch.from_numpy(costs), list(block), names, numbered(len(costs)), None, notes
+        torch.from_numpy(costs), *axes, notes=notes, top_score=None if normalize else 1.0
     )
 
 

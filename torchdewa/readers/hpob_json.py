@@ -43,7 +43,7 @@ def open_split(path: Path, split: str, max_cells: int) -> Iterator[tuple[IO[byte
         members = [m for m in archive.infolist() if PurePosixPath(m.filename).name == name]
         if len(members) != 1:
             raise ValueError(f"this zip must hold one {name}, but has {len(members)}.")
-        check_unpacked(members, max_cells)
+        check_unpacked(members[0].file_size, max_cells)
         try:
             member = archive.open(members[0])
         except RuntimeError as error:  # It is encrypted, or packed in an unknown way.

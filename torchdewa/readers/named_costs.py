@@ -1,8 +1,8 @@
 """What the file readers return, and the size limit that they share."""
 
+import fnmatch
 import math
-import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -22,6 +22,13 @@ class NamedCosts:
         experts, servers, days: The names along each axis.
         present: `[T, s]`, or None if no server is ever absent. An absent server's costs are 0.
         notes: Sentences on what the reader kept, dropped or changed.
+        coverage: The share of each expert's cells that the file had. None is all of them.
+        top_score: If the file held scores, what they were subtracted from.
+
+    Example:
+        >>> data = torchdewa.load_sample()
+        >>> data.costs.shape, len(data.experts)
+        (torch.Size([200, 12, 6]), 12)
     """
 
     costs: Tensor = field(repr=False)
@@ -30,6 +37,8 @@ class NamedCosts:
     days: list[str] = field(repr=False)
     present: Tensor | None = field(default=None, repr=False)
     notes: list[str] = field(default_factory=list)
+    coverage: list[float] | None = field(default=None, repr=False)
+    top_score: float | None = None
 
 
 def numbered(count: int) -> list[str]:
@@ -44,6 +53,24 @@ def listed(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(map(str, names[:most])) + more
 
 
+def chosen(names: Sequence[str], patterns: Sequence[str], likely: Sequence[str] = ()) -> list[int]:
+    """The places of the names that `experts` asks for. A pattern tries the `likely` ones first."""
+
+    def matches(pattern: str) -> list[str]:
+        if pattern in names:
+            return [pattern]
+        for pool in (likely, names):
+            if found := [n for n in pool if fnmatch.fnmatchcase(n.casefold(), pattern.casefold())]:
+                return found
+        if "," in pattern:
+            return [name for part in pattern.split(",") for name in matches(part.strip())]
+        has = listed(map(repr, names))
+        raise ValueError(f"nothing matches {pattern!r} in `experts` (--experts). It has {has}.")
+
+    wanted = {name for pattern in patterns or [""] for name in matches(pattern)}
+    return [place for place, name in enumerate(names) if name in wanted]
+
+
 def check_cells(
     shape: tuple[int, ...], max_cells: int, axes: str = "days × experts × servers"
 ) -> None:
@@ -53,11 +80,10 @@ def check_cells(
         raise ValueError(f"{axes} is {sizes}, past the limit of {max_cells:,} cells. {_RAISE}")
 
 
-def check_unpacked(members: Iterable[zipfile.ZipInfo], max_cells: int) -> None:
-    """Refuse zip members by their stated size, which `zipfile` never reads beyond."""
-    size, limit = sum(member.file_size for member in members), max_cells * _BYTES_PER_CELL
-    if size > limit:
+def check_unpacked(size: int, max_cells: int) -> None:
+    """Refuse a size in bytes. A zip's stated one will do: `zipfile` never reads beyond it."""
+    if size > (limit := max_cells * _BYTES_PER_CELL):
         raise ValueError(
-            f"it unpacks to {size:,} bytes, past the limit of {limit:,} "
+            f"it unpacks to {size:,} bytes or more, past the limit of {limit:,} "
             f"({_BYTES_PER_CELL} for each of {max_cells:,} cells). {_RAISE}"
         )

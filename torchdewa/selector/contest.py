@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .evidence import Evidence, Gaps
+from .evidence import Evidence, Gaps, Scores
 from .field import Field, Rules, shares_of
 
 Costs = dict[str, dict[str, float]]  # By shard, then by model.
@@ -179,18 +179,20 @@ class Contest:
         if self.rules.worst and answers:
             values = np.max(list(answers.values()), 0)
             models, columns, own = (part[: len(values)] for part in (models, columns, own))
-        errors = (values - field.levels[columns] - own) * (field.shares * len(field.shares))[
-            columns
-        ]
+        weights = (field.shares * len(field.shares))[columns]
+        scores = Scores(models, columns, values - field.levels[columns] - own, weights)
         fade = 0.5 ** (1 / (self.rules.half_life or math.inf))
-        self.evidence.add(models, standings[models] + errors, errors, fade)
+        self.level[0] += self.evidence.add(scores, standings, field.reaches.min() or math.inf, fade)
 
     def _admit(self, newcomers: list[str], rival: str, costs: Costs) -> None:
         assert self.field is not None
         table, place = _table(costs, [rival, *newcomers], self.shards), self.models.index(rival)
         if np.isnan(table).all():
             return
-        table, standing = self._columns(table), self.field.standings()[place]
+        table, standing = (
+            self._columns(table),
+            self.evidence.recent(self.field.standings())[0][place],
+        )
         places = np.append(np.arange(len(self.models)), [place] * len(newcomers))
         shards, extra = np.arange(len(self.shards)), table[1:] - table[0]
         self.field = self.field.changed(places, shards, self._weights(), new_rows=extra)

@@ -1,8 +1,9 @@
 """Which model is best, by how much, and how sure that is.
 
-Each score gives one *reading* of a model's mean cost over the shards, less the level that all
-models share in that round. A model's estimate is the mean of its readings. Its interval is
-Robbins's normal mixture, which holds for all rounds at once, so it may be looked at in every one.
+Each score gives one *reading* of a model's mean cost over the shards, less what all models share:
+the shard's level, and the luck of the batch if others were scored beside it. A model's estimate is
+the mean of its readings. Its interval is Robbins's normal mixture, which holds for all rounds at
+once, so it may be looked at in every one.
 
 Models that join together form a *cohort*, and each cohort has sums over the rounds since then. A
 cohort meets the leader of the older ones on just those rounds.
@@ -28,6 +29,15 @@ class Gaps(NamedTuple):
     margins: np.ndarray  # Half the width of the interval of `behind`.
 
 
+class Scores(NamedTuple):
+    """A round's scores, as vectors."""
+
+    models: np.ndarray
+    batches: np.ndarray  # Scores that may share their luck have one number here.
+    surprises: np.ndarray  # The cost less its guess.
+    weights: np.ndarray  # Of their shards, which average 1.
+
+
 class Evidence:
     """The sums, `[cohorts, fields, models]`, and each model's cohort."""
 
@@ -40,16 +50,30 @@ class Evidence:
         sums[0, COUNT], sums[0, TOTAL] = counts, counts * readings
         return cls(sums, np.zeros(len(counts), np.int64))
 
-    def add(
-        self, models: np.ndarray, readings: np.ndarray, errors: np.ndarray, fade: float
-    ) -> None:
-        """Take a round's readings. `errors` is how far each one was from its forecast."""
+    def recent(self, guesses: np.ndarray) -> tuple[np.ndarray, float]:
+        """Each model's latest mean, and how far above those the `guesses` usually are."""
+        counts, totals = np.where(self.sums[-1, COUNT] > 0, self.sums[-1], self.sums[0])[:CHECKS]
+        read = counts > 0
+        means = totals / np.where(read, counts, 1)
+        apart = np.sort((guesses - means)[read])
+        offset = float(apart[len(apart) // 2]) if len(apart) else 0.0  # A spike makes these low.
+        return np.where(read, means, guesses - offset), offset
+
+    def add(self, scores: Scores, guesses: np.ndarray, reach: float, fade: float) -> float:
+        """Returns the offset of `recent`. What is off by more than `reach` is no mere luck."""
+        (means, offset), (models, batches, surprises, weights) = self.recent(guesses), scores
+        lags = (guesses - offset - means)[models]
+        errors, calm = surprises + lags, np.abs(surprises) + np.abs(lags) <= reach
+        sizes = np.bincount(batches, calm)[batches]
+        paired = calm & (sizes > 1)
+        luck = np.bincount(batches, errors * calm)[batches] * paired / sizes.clip(min=1)
+        errors = weights * (errors - luck)
+        squares = (errors * (1 + paired / (sizes - 1).clip(min=1))).clip(-1e150, 1e150) ** 2
+        new = (None, means[models] + errors, None, squares)
         if fade < 1:
             self.sums *= fade
-        n, errors = len(self.cohorts), errors.clip(-1e150, 1e150)
-        counts = np.bincount(models, minlength=n)
-        totals, squares = np.bincount(models, readings, n), np.bincount(models, errors**2, n)
-        self.sums += np.array([counts, totals, counts, squares])
+        self.sums += np.array([np.bincount(models, part, len(means)) for part in new])
+        return offset
 
     def keep(self, models: np.ndarray) -> "Evidence":
         used, cohorts = np.unique(self.cohorts[models], return_inverse=True)

@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..learners.dewa import DEWA_F
+from ..estimators.focus import Focus
+from ..learners.base import Learner
 
 # The entries of DEWA-F's checkpoint that have an axis of models, or of shards, and which it is.
 _BY_MODEL = {"details": 1, "counts": 1, "weights_lag": 2}
 _BY_MODEL |= dict.fromkeys(("skills", "skill_doubts", "reaches"), 1)
 _BY_SHARD = {"details": 2, "counts": 2, "levels": 1, "level_doubts": 1}
 _UNSIZED = "day_count", "age", "overspent", "weights_gap", "weights_peaks"
+_ABREAST = 5  # Fixed models are told apart best on the same batches. Changing ones need fresh news.
 
 
 class Rules(NamedTuple):
@@ -23,6 +25,15 @@ class Rules(NamedTuple):
     warm_start: bool
 
 
+class Player(Learner):
+    """`DEWA_F`, as the rules want it."""
+
+    def __init__(self, rules: Rules, seed: int, n: int, s: int) -> None:
+        own = "max" if rules.worst else "sum", rules.warm_start, 0 if rules.half_life else _ABREAST
+        focus = Focus(n, s, rules.budget * n, *own)
+        super().__init__(focus, half_life=rules.half_life, seed=seed, validate=False, device="cpu")
+
+
 class Field:
     """A learner, and NumPy views of its guess. Each cost is `levels + skills + details`.
 
@@ -30,20 +41,13 @@ class Field:
     """
 
     def __init__(self, rules: Rules, seed: int, n: int, s: int) -> None:
-        self.rules, aggregation = rules, "max" if rules.worst else "sum"
-        self.learner = DEWA_F(
-            *(n, s, rules.budget * n, aggregation, rules.warm_start),
-            half_life=rules.half_life,
-            seed=seed,
-            validate=False,
-            device="cpu",
-        )
+        self.rules, self.learner = rules, Player(rules, seed, n, s)
         self.load({})
 
-    def __getstate__(self) -> tuple[Rules, DEWA_F]:
+    def __getstate__(self) -> tuple[Rules, Player]:
         return self.rules, self.learner
 
-    def __setstate__(self, state: tuple[Rules, DEWA_F]) -> None:
+    def __setstate__(self, state: tuple[Rules, Player]) -> None:
         self.rules, self.learner = state
         self.load({})
 
@@ -56,8 +60,8 @@ class Field:
             self.learner.load_state_dict({**self.learner.state_dict(), **entries, **tensors})
         memory = self.learner._engine.state.memory
         self.shares = memory["shares"].numpy()
-        names = "levels", "skills", "details", "detail_sums", "counts"
-        self.levels, self.skills, self.details, self._sums, self._counts = (
+        names = "levels", "skills", "details", "detail_sums", "counts", "reaches"
+        self.levels, self.skills, self.details, self._sums, self._counts, self.reaches = (
             memory[name].numpy()[0] for name in names
         )
 

@@ -48,7 +48,7 @@ def _common_shift(sums: ndarray, totals: ndarray) -> float:
 
 @helper
 def _update(
-    m: Memory, r: int, cells: ndarray, surprises: ndarray, half_life: float, every: int
+    m: Memory, r: int, cells: ndarray, surprises: ndarray, half_life: float, pace: float
 ) -> None:
     """`guess.update`, for the experts and the columns in `cells`."""
     n, columns = m.details.shape[1:]
@@ -91,7 +91,7 @@ def _update(
     for k in range(len(cells)):
         i, j = cells[k, 0], cells[k, 1]
         m.counts[r, i, j] += 1
-        window = 1 + horizon * (m.chances[r, i] / ONE / every)
+        window = 1 + horizon * (m.chances[r, i] * pace)
         detail = (surprises[k] - sums[i]) / min(m.counts[r, i, j], window)
         m.details[r, i, j] += detail
         m.detail_sums[r, i] += detail * m.shares[j]
@@ -117,7 +117,7 @@ def _sort(keys: ndarray) -> ndarray:
 
 
 @helper
-def _request(m: Memory, r: int, scores: ndarray, streams: ndarray, day: int) -> None:
+def _request(m: Memory, r: int, scores: ndarray, busy: int, streams: ndarray, day: int) -> None:
     slots, columns = m.requests.shape[1:]
     grain = np.inf
     for reach in m.reaches[r]:
@@ -133,9 +133,10 @@ def _request(m: Memory, r: int, scores: ndarray, streams: ndarray, day: int) -> 
     for rank in range(len(order)):
         m.chances[r, order[rank]] = m.chances_by_rank[rank]
     rank, edge = 0, m.chances_by_rank[0]
+    m.requests[r] = -1
     for slot in range(slots):
-        for place in range(columns):  # In this order the points rise.
-            while rank < len(order) and edge <= slot * ONE + (common + place * ONE) // columns:
+        for place in range(busy):  # In this order the points rise.
+            while rank < len(order) and edge <= slot * ONE + (common + place * ONE) // busy:
                 rank += 1
                 edge += m.chances_by_rank[min(rank, len(order) - 1)]
             m.requests[r, slot, servers[place]] = order[rank] if rank < len(order) else -1
@@ -152,14 +153,15 @@ def focus(
     talk: ndarray,
     present: ndarray,
     m: Memory,
-    settings: tuple[float, float, float, float, int],
+    settings: tuple[float, float, float, float, int, int],
     sent: ndarray,
     costs: ndarray,
     day: int,
 ) -> None:
     """It reads only the requested cells. The work is counted in replicas."""
-    p, lookahead, half_life, ceiling, every = settings
+    p, lookahead, half_life, ceiling, every, busy = settings
     n, columns = m.details.shape[1:]
+    unit = busy / columns / ONE  # Of the chances.
     loss, ahead, whole = np.empty(n), np.empty(n), m.shares.sum()
     cells, surprises = np.empty((m.requests[0].size, 2), np.int64), np.empty(m.requests[0].size)
     for r in range(start, stop):
@@ -188,12 +190,12 @@ def focus(
                     else:
                         cost = _aggregate(costs[t, i], here, p, ceiling)
                     surprise = cost - (m.levels[r, j] + m.skills[r, i] + m.details[r, i, j])
-                    loss[i] += surprise * m.shares[j] / (m.chances[r, i] / ONE)
+                    loss[i] += surprise * m.shares[j] / (m.chances[r, i] * unit)
                     cells[count, 0], cells[count, 1], surprises[count] = i, j, surprise
                     count += 1
             sent[t, r, POLL] = sent[t, r, VALUE] = count * (1 if p == 1 else servers)
             if count:
-                _update(m, r, cells[:count], surprises, half_life, every)
+                _update(m, r, cells[:count], surprises, half_life, unit / every)
 
             least, overspent = np.inf, m.overspent[r] * rule[1]
             for i in range(n):
@@ -215,4 +217,4 @@ def focus(
                 mass[i] = exp_minus(eta * ahead[i]) if leans else plain[i]
             target = total_of(mass, 0, n) * uniform(bits(streams[PICK, r, 0], day + t + 1))
             weights[4][r, 0] = search(mass, target)
-            _request(m, r, ahead, streams, day + t)
+            _request(m, r, ahead, busy, streams, day + t)

@@ -143,7 +143,7 @@ class _Focus(Block):
     def bind(self) -> Function:
         own = self.estimator
         self._memory = Memory(*(self.state.memory[name].numpy() for name in Memory._fields))
-        settings = own.p, own.lookahead, own.half_life, ceiling(torch.float64), own.every
+        settings = own.p, own.lookahead, own.half_life, ceiling(torch.float64), own.every, own.busy
         play = self.weighing(focus, self.talk, self.present, self._memory, settings, self.sent)
         return lambda costs, day, check: play(costs, day) or None
 

@@ -1,1 +1,1 @@
-"""Users' tables: CSV text or Parquet, long or wide. Only `load_costs` imports this package."""
+"""Users' tables, long or wide. Only `load_costs` imports this package, which loads pyarrow."""

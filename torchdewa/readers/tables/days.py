@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .numbers import parse
+from .numbers import parse_either
 
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\b(.*)")
 _YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}\b.*")
@@ -45,7 +45,7 @@ def read_days(
 
 def _numbers(labels: Sequence[str]) -> list[int | float | None]:
     texts = pa.chunked_array([labels], pa.string())
-    values = min((parse(texts, mark) for mark in ".,"), key=lambda v: np.isnan(v).sum()).tolist()
+    values = parse_either(texts).tolist()
 
     def exact(label: str, value: float) -> int | float | None:
         if not np.isfinite(value):

@@ -1,171 +1,191 @@
-"""Lay a table's rows out as `[days, experts, servers]`."""
+"""Lay a table's rows out as `[days, experts, servers]`, with NaN where a cell is missing."""
 
-import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import itertools
+from typing import NoReturn
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-import torch
 
-from ..named_costs import NamedCosts, check_cells, listed
-from .columns import Table, tidy
-from .days import read_days
-from .numbers import read_numbers
-
-
-class _Axis(NamedTuple):
-    names: list[str]
-    places: np.ndarray  # Each row's place on the axis.
+from ..grid import CURE, Grid, Options
+from ..named_costs import check_cells, chosen, listed
+from . import names, numbers
+from .axes import Axis, counted_days, day_axis, named_axis
+from .columns import Columns, identify
+from .folds import unfold
+from .table import Table, find
 
 
-def to_grid(
-    table: Table, decimal: str | None, dayfirst: bool | None, signed: bool, max_cells: int
-) -> NamedCosts:
-    """The table's numbers as they stand. `signed` lets them be negative."""
-    columns, zeros = table.columns, np.zeros(len(table.rows), np.int64)
-    if not len(table.rows):
+def to_grid(table: Table, options: Options) -> Grid:
+    if not table.length:
         raise ValueError("it has a header but no rows. Add a row for each cost.")
-    notes = table.notes + _unused(table)
-    labels, index = _labels(table, columns.day)
-    first = np.unique(index, return_index=True)[1]
-    days = _sorted(read_days(labels, dayfirst, lambda i: f"row {table.rows[first[i]]}"), index)
-    if columns.server is None:
-        servers = _Axis(["0"], zeros)
-        notes.append("There is no server column, so all the costs are on one server.")
+    table, headers, scores = table.where(options.where), options.headers, options.maximize
+    if unfolded := unfold(table, headers):
+        table, headers, scores = unfolded[0], dict.fromkeys(headers), scores or unfolded[1]
+    filters = [place for name in options.where for place in find(table.header, name)]
+    columns = identify(table, headers, options.experts, filters, scores)
+    if options.experts is not None and columns.expert is not None:
+        labels, index = table.labels(columns.expert)
+        table = table.keep(np.isin(index, chosen(labels, options.experts)))
+    notes, doubts = [*table.notes, *_notes(table, columns, headers)], []
+    values = _values(table, columns, options)
+
+    one = Axis(["0"], np.zeros(1, np.int32))
+    wide = one._replace(names=[table.header[i] for i in columns.costs])
+    experts = wide if columns.expert is None else named_axis(table, columns.expert)
+    servers = one if columns.server is None else named_axis(table, columns.server)
+    given = None if columns.day is None else day_axis(table, columns.day, options.dayfirst)
+    merged = wide if columns.expert is None else experts.merged(), servers.merged()
+    # Names that differ only in case are one, unless they stand side by side.
+    for pair in itertools.product((merged[0], experts), (merged[1], servers)):
+        series = pair[0].places.astype(np.int64) * len(pair[1].names) + pair[1].places
+        days = given or counted_days(np.broadcast_to(series, table.length))
+        shape = len(days.names), len(pair[0].names), len(pair[1].names)
+        check_cells(shape, options.max_cells)
+        cells = days.places.astype(np.int64) * (shape[1] * shape[2]) + series
+        if (costs := _lay_out(values, cells, shape)) is not None:
+            break
     else:
-        servers = _named_axis(table, columns.server)
+        _refuse_repeats(table, columns, values, cells, (days, experts, servers))
+    for before, after, least in zip((experts, servers), pair, merged, strict=True):
+        if odd := listed(repr(name) for name in before.names if name not in set(least.names)):
+            verdict = "are taken for others" if after is least else "are kept apart from others"
+            (notes if after is least else doubts).append(
+                f"The names {odd} {verdict} that differ only in letter case or spacing."
+            )
+    if columns.expert is not None and options.missing == "error":
+        _refuse_gaps(table, costs, (days, *pair))
+    if not scores and all(names.is_score(table.header[i]) for i in columns.costs):
+        doubts.append("These look like scores. If higher is better, use `maximize` (--maximize).")
     if columns.expert is None:
-        experts = _Axis([columns.header[i] for i in columns.costs], zeros)
-    else:
-        experts = _named_axis(table, columns.expert)
-    shape = len(days.names), len(experts.names), len(servers.names)
-    check_cells(shape, max_cells)
+        doubts += _odd_scales(values, wide.names)
+    heard = ~np.isnan(costs).all((1, 2))  # A log has rows for its bookkeeping alone.
+    kept = list(itertools.compress(days.names, heard))
+    costs = costs if heard.all() else costs[heard]
+    return Grid(costs, kept, pair[0].names, pair[1].names, scores, notes, doubts)
 
-    _refuse_repeats(table, days, experts, servers)
+
+def _notes(table: Table, columns: Columns, headers: names.Headers) -> list[str]:
+    header, roles = table.header, dict(zip(("day", "server", "expert"), columns, strict=False))
     if columns.expert is not None:
-        _refuse_gaps(table, days, experts, servers)
-    values = _values(table, decimal, signed)
-    costs, present = np.zeros(shape), np.zeros(shape[::2], bool)
-    costs[days.places, experts.places + np.arange(len(values))[:, None], servers.places] = values
-    present[days.places, servers.places] = True
-    if not present.all():
-        absent = f"{(~present).sum():,} of {present.size:,}"
-        notes.append(f"A server with no rows on a day is absent: {absent} server-days.")
-    mask = None if present.all() else torch.from_numpy(present)
-    return NamedCosts(
-        torch.from_numpy(costs), experts.names, servers.names, days.names, mask, notes
-    )
+        roles["cost"] = columns.costs[0]
+    guessed = [
+        f"{header[place]!r} as the {role}"
+        for role, place in roles.items()
+        if isinstance(place, int) and not names.candidates(header, role, headers)[0]
+    ]
+    notes = [f"Read the column {', '.join(guessed)}."] * bool(guessed)
+    by_reason: dict[str, list[str]] = {}
+    for i, reason in columns.left_out.items():
+        if header[i] or reason != "empty":
+            by_reason.setdefault(reason, []).append(
+                repr(header[i]) if header[i] else f"column {i + 1}"
+            )
+    notes += [f"Left out {listed(group)} ({reason})." for reason, group in by_reason.items()]
+    if columns.day is None:
+        notes.append("There is no day column, so the rows are days, in their order.")
+    if columns.server is None:
+        notes.append("There is no server column, so all the costs are on one server.")
+    return notes
 
 
-def _text(table: Table, column: int) -> pa.ChunkedArray:
-    try:
-        return table.cells[column].cast(pa.string()).fill_null("")
-    except pa.ArrowException:
-        name, kind = table.columns.header[column], table.cells[column].type
-        raise ValueError(f"column {name!r} holds {kind}. Use text or numbers.") from None
-
-
-def _unused(table: Table) -> list[str]:
-    """A note on the columns that are not read. In a wide table those can only be an index."""
-    columns, names = table.columns, []
-    used = {columns.day, columns.server, columns.expert, *columns.costs}
-    for i, name in enumerate(columns.header):
-        if i in used or not (name or pc.any(pc.not_equal(_text(table, i), "")).as_py()):
-            continue
-        if not name and columns.expert is None and i > min(columns.day, *columns.costs):
-            raise ValueError(f"column {i + 1} has values but no header. Name its expert.")
-        names.append(repr(name) if name else f"column {i + 1} (no header)")
-    return [f"Not read: {listed(names)}."] if names else []
-
-
-def _labels(table: Table, column: int) -> tuple[list[str], np.ndarray]:
-    """A column's distinct labels, and each row's."""
-    text = _text(table, column)
-    distinct = text.unique()
-    labels, index = list(map(tidy, distinct.to_pylist())), pc.index_in(text, distinct).to_numpy()
-    if "" in labels:
-        row, name = table.rows[(index == labels.index("")).argmax()], table.columns.header[column]
-        raise ValueError(
-            f"row {row} has nothing in column {name!r}. Fill it in, or remove the row."
-        )
-    return labels, index
-
-
-def _sorted(keyed: Sequence[tuple[Any, str]], index: np.ndarray) -> _Axis:
-    """The axis of labels that come as (key, name). Labels with one key are one."""
-    names = dict(sorted(keyed))
-    places = {key: place for place, key in enumerate(names)}
-    return _Axis(list(names.values()), np.array([places[key] for key, _ in keyed])[index])
-
-
-def _named_axis(table: Table, column: int) -> _Axis:
-    """Names in natural order, so that the order of the rows does not matter."""
-
-    def key(name: str) -> tuple[Any, ...]:
-        parts = re.split(r"(\d+)", name)
-        return tuple(int(part) if i % 2 else part for i, part in enumerate(parts)), name
-
-    labels, index = _labels(table, column)
-    return _sorted([(key(name), name) for name in labels], index)
-
-
-def _refuse_repeats(table: Table, days: _Axis, experts: _Axis, servers: _Axis) -> None:
-    cell = (days.places * len(experts.names) + experts.places) * len(servers.names) + servers.places
-    _, first, inverse = np.unique(cell, return_index=True, return_inverse=True)
-    if len(first) == len(cell):
-        return
-    row = int((first[inverse] != np.arange(len(cell))).argmax())
-    keys, unnamed = [f"day {days.names[days.places[row]]}"], []
-    for role, axis in (("expert", experts), ("server", servers)):
-        if getattr(table.columns, role) is None:
-            unnamed.append(f", or name the `{role}` column (--{role}-column)")
-        else:
-            keys.append(f"{role} {axis.names[axis.places[row]]!r}")
-    raise ValueError(
-        f"row {table.rows[row]} is a duplicate of row {table.rows[first[inverse[row]]]}: "
-        f"both are for {', '.join(keys)}. Remove one{''.join(unnamed)}."
-    )
-
-
-def _refuse_gaps(table: Table, days: _Axis, experts: _Axis, servers: _Axis) -> None:
-    visit = days.places * len(servers.names) + servers.places
-    _, inverse, counts = np.unique(visit, return_inverse=True, return_counts=True)
-    short = counts[inverse] < len(experts.names)
-    if short.any():
-        row = int(short.argmax())
-        lacking = np.setdiff1d(np.arange(len(experts.names)), experts.places[visit == visit[row]])
-        raise ValueError(
-            f"the cost of expert {listed(repr(experts.names[i]) for i in lacking)} is missing on "
-            f"day {days.names[days.places[row]]}, server {servers.names[servers.places[row]]!r} "
-            f"(see row {table.rows[row]}). Add it, or remove all that server's rows of the day."
-        )
-
-
-def _values(table: Table, decimal: str | None, signed: bool) -> np.ndarray:
+def _values(table: Table, columns: Columns, options: Options) -> np.ndarray:
     """The numbers of each cost column: `[columns, rows]`."""
-    costs, rows = table.columns.costs, table.rows
+    costs, rows = columns.costs, table.length
 
     def place(i: int) -> str:
-        return f"row {rows[i % len(rows)]}, column {table.columns.header[costs[i // len(rows)]]!r}"
+        return f"row {table.row(i % rows)}, column {table.header[costs[i // rows]]!r}"
 
-    kinds = pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean
-    if all(any(kind(table.cells[i].type) for kind in kinds) for i in costs):
-        cells = [table.cells[i].cast(pa.float64(), safe=False).to_numpy() for i in costs]
-        values = np.concatenate(cells)
+    if all(map(table.is_typed, costs)):
+        values = np.concatenate([table.cells[i].cast(pa.float64(), safe=False) for i in costs])
+        bad = np.zeros(1, bool)
     else:
-        texts = pa.chunked_array([chunk for i in costs for chunk in _text(table, i).chunks])
-        values = read_numbers(texts, decimal, table.separator, place)
-    bad = ~np.isfinite(values) | (False if signed else values < 0)
+        texts = pa.chunked_array([chunk for i in costs for chunk in table.text(i).chunks])
+        values = numbers.read_numbers(texts, options.decimal, table.separator, place)
+        bad = np.isnan(values) & ~numbers.is_gap(texts)
+    cure = "Mend it, or leave the cell empty."
+    if options.missing == "error" and not bad.any():
+        bad, cure = ~np.isfinite(values), f"Mend it, {CURE}"
     if not bad.any():
         return values.reshape(len(costs), -1)
     i = int(bad.argmax())
-    text = _text(table, costs[i // len(rows)])[i % len(rows)].as_py().strip()
-    if np.isfinite(values[i]):
-        cure = "Add one constant to all the costs, or use `maximize` (--maximize) for scores."
-        raise ValueError(f"{place(i)} is a negative cost ({text}). {cure}")
+    text = table.text(costs[i // rows], slice(i % rows, i % rows + 1))[0].as_py().strip()
     cause = f"is {text[:60]!r}, which is not a finite number" if text else "is missing its cost"
-    if bad.reshape(len(costs), -1)[i // len(rows)].all() and table.columns.expert is None:
-        raise ValueError(f"{place(i)} {cause}. If that column is not an expert's, remove it.")
-    raise ValueError(f"{place(i)} {cause}. Mend it, or remove that server's rows of the day.")
+    raise ValueError(f"{place(i)} {cause}. {cure}")
+
+
+def _lay_out(
+    values: np.ndarray, cells: np.ndarray, shape: tuple[int, int, int]
+) -> np.ndarray | None:
+    """None if a cell has two values. Rows may share a day where they fill different columns."""
+    costs, count = np.full(shape, np.nan), 0
+    for k, column in enumerate(values):
+        filled = ~np.isnan(column)
+        count += int(filled.sum())
+        rows = slice(None) if filled.all() else filled
+        costs.reshape(-1)[k * shape[2] :][cells[rows]] = column[rows]
+    return costs if costs.size - np.isnan(costs).sum() == count else None
+
+
+def _refuse_repeats(
+    table: Table, columns: Columns, values: np.ndarray, cells: np.ndarray, axes: tuple[Axis, ...]
+) -> NoReturn:
+    for column in values:
+        rows = np.flatnonzero(~np.isnan(column))
+        _, firsts, inverse = np.unique(cells[rows], return_index=True, return_inverse=True)
+        if len(again := np.flatnonzero(firsts[inverse] != np.arange(len(rows)))):
+            break
+    row, first = int(rows[again[0]]), int(rows[firsts[inverse[again[0]]]])
+    roles = zip(
+        ("day", "expert", "server"),
+        (columns.day, columns.expert, columns.server),
+        axes,
+        strict=True,
+    )
+    keys, free = [], []
+    for role, place, axis in roles:
+        if place is None:
+            free.append(f"`{role}` (--{role}-column)")
+        else:
+            name = axis.names[axis.places[row]]
+            keys.append(f"{role} {name if role == 'day' else repr(name)}")
+    cure, apart = "Remove one", []
+    for i in sorted(
+        {*columns.left_out, *columns.costs[: len(columns.costs) * (columns.expert is None)]}
+    ):
+        if not (pa.types.is_nested(table.cells[i].type) or columns.left_out.get(i) == "an index"):
+            labels, index = table.labels(i)
+            whole = all(label.lstrip("-").isdecimal() for label in labels)
+            if index[row] != index[first] and (i in columns.left_out or whole):
+                apart.append((len(labels), table.header[i], labels[index[first]]))
+    if apart:
+        _, name, value = min(apart)
+        cure = f"Column {name!r} tells them apart: pick rows with `where` (--where {name}={value})"
+    raise ValueError(
+        f"row {table.row(row)} is a duplicate of row {table.row(first)}: both are for "
+        f"{', '.join(keys)}. {cure}{', or name the column of ' * bool(free)}{' or '.join(free)}."
+    )
+
+
+def _refuse_gaps(table: Table, costs: np.ndarray, axes: tuple[Axis, ...]) -> None:
+    days, experts, servers = axes
+    gaps = np.isnan(costs)
+    if (short := gaps.any(1) & ~gaps.all(1)).any():
+        row = int(short[days.places, servers.places].argmax())
+        day, server = days.places[row], np.broadcast_to(servers.places, table.length)[row]
+        lacking = listed(repr(experts.names[i]) for i in np.flatnonzero(gaps[day, :, server]))
+        raise ValueError(
+            f"the cost of expert {lacking} is missing on day {days.names[day]}, server "
+            f"{servers.names[server]!r} (see row {table.row(row)}). Add it, {CURE}"
+        )
+
+
+def _odd_scales(values: np.ndarray, experts: list[str], factor: float = 30) -> list[str]:
+    finite = (np.abs(column[np.isfinite(column)][:10_000]) for column in values)
+    sizes = np.array([np.median(column) if len(column) else 0 for column in finite])
+    if (sizes > 0).sum() < 2:
+        return []
+    usual = np.sort(sizes[sizes > 0])[((sizes > 0).sum() - 1) // 2]
+    odd = (sizes > factor * usual) | ((sizes > 0) & (factor * sizes < usual))
+    named = listed(f"{experts[i]!r} (about {sizes[i]:.2g})" for i in np.flatnonzero(odd))
+    advice = "If that is no model, name the models with `experts` (--experts)."
+    return [f"The scale of {named} is unlike the rest (about {usual:.2g}). {advice}"] * bool(named)

@@ -12,6 +12,31 @@ _OTHER_MARK = {".": ",", ",": "."}
 _USUAL_MARK = {",": ".", "\t": ".", "|": ".", None: ".", ";": ","}
 
 
+# How people and programs write a missing number.
+GAPS = [
+    "",
+    "-",
+    "--",
+    "?",
+    "NA",
+    "N/A",
+    "n/a",
+    "#N/A",
+    "<NA>",
+    "NaN",
+    "nan",
+    "null",
+    "NULL",
+    "None",
+]
+_INFINITE = r"(?i)^[+-]?(inf|infinity|∞)$"
+
+
+def is_gap(texts: pa.ChunkedArray) -> np.ndarray:
+    words = pa.array([*map(str.lower, GAPS), "-nan", "#div/0!", "#num!", "#value!", "\u2014"])
+    return pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(texts)), words).to_numpy()
+
+
 def parse(texts: pa.ChunkedArray, mark: str) -> np.ndarray:
     """The numbers in `texts` if `mark` is the decimal mark, and NaN where there is none."""
     group = f"[{_OTHER_MARK[mark]}{_SPACES}]"
@@ -21,7 +46,13 @@ def parse(texts: pa.ChunkedArray, mark: str) -> np.ndarray:
     percent = pc.ends_with(texts, "%").to_numpy()
     bare = pc.replace_substring(pc.replace_substring_regex(texts, f"{group}|%|^[+]", ""), ",", ".")
     numbers = pc.if_else(pc.match_substring_regex(texts, pattern), bare, "nan").cast(pa.float64())
-    return numbers.to_numpy() / np.where(percent, 100, 1)
+    infinite = pc.match_substring_regex(texts, _INFINITE).to_numpy()
+    return np.where(infinite, np.inf, numbers.to_numpy() / np.where(percent, 100, 1))
+
+
+def parse_either(texts: pa.ChunkedArray) -> np.ndarray:
+    """`parse` with the mark that reads more of them."""
+    return min((parse(texts, mark) for mark in ".,"), key=lambda values: np.isnan(values).sum())
 
 
 def read_numbers(
@@ -37,7 +68,7 @@ def read_numbers(
         return numbers
     others = parse(texts, _OTHER_MARK[usual])
     failures, other_failures = np.isnan(numbers).sum(), np.isnan(others).sum()
-    if failures == other_failures == 0:
+    if failures == other_failures == is_gap(texts).sum():
         i = int(unusual.argmax())
         raise ValueError(
             f"{place(i)} is {texts[i].as_py()!r}, which may mean {numbers[i]:g} or {others[i]:g}. "
