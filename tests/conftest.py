@@ -8,6 +8,9 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
 
+if not torch.cuda.is_available():  # Triton reads this when it is first imported.
+    os.environ["TRITON_INTERPRET"] = "1"
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
     # The workers fill the cores, so the programs that they start keep to one thread too.

@@ -1,0 +1,208 @@
+"""Launch the kernels for a block of days. Without a check, nothing waits for the device."""
+
+import contextlib
+import math
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+
+from ... import random
+from ...accountant import KINDS
+from ...core.protocol import Protocol
+from ...core.state import State
+from ...devices import FLOATS, widen
+from ...estimators import tracking
+from ...weights import Hedge, Weights
+from ..torch_ops import TorchOps
+from . import cells, hedge, walk
+from .tracking import track
+
+_TYPES = (*FLOATS, torch.float16, torch.bfloat16)
+_BLOCK_CELLS = 1 << 23  # Of the estimates.
+# Tiles that fit the registers.
+TILE_CELLS, MOST_COLUMNS, MOST_WIDTH = 512, 256, 512
+_ONE_PROGRAM_CELLS = 1 << 15  # DEWA-T shares a larger day between programs.
+OPTIONS: dict[str, Any] = {
+    "num_warps": 4,
+    "enable_fp_fusion": False,
+}  # Products are rounded, as torch's are.
+if not torch.version.hip:
+    OPTIONS["maxnreg"] = 255  # Left to itself, NVIDIA's assembler spills to save a few.
+
+Arguments = dict[str, Any]
+
+
+def launch(kernel: Any, programs: int, arguments: Arguments) -> None:
+    """Each kernel takes the arguments that it names."""
+    kernel[(programs,)](*(arguments[name] for name in kernel.arg_names), **OPTIONS)
+
+
+class TritonKernels(TorchOps):
+    """The day lives in `clock`, on the device, so that a CUDA graph can replay a step."""
+
+    name = "triton"
+
+    def __init__(
+        self, protocol: Protocol, state: State, day: int, pick_shape: tuple[int, ...]
+    ) -> None:
+        self._clock, self._captured = state.tally.new_zeros(protocol.replicas), False
+        super().__init__(protocol, state, day, pick_shape)
+        estimator: Any = self.estimator
+        settings, n, s, p = estimator.settings(), estimator.n, estimator.s, estimator.p
+        columns = min(triton.next_power_of_2(s), MOST_COLUMNS)
+        self._tracks = estimator.kernel == "tracking"
+        if self._tracks:
+            factors = tracking.TOO_FINE, tracking.TOO_COARSE, tracking.AHEAD
+            own = [estimator.tolerance / math.sqrt(s), *factors]
+        else:
+            own = [1 / settings.get("scale", 1), p, settings.get("threshold") or 0]
+        self._shared: Arguments = {
+            **state.memory,
+            **{"streams": state.streams, "clock": self._clock, "tally": state.tally},
+            **{"bad": state.tally.new_zeros(1, dtype=torch.int32), "own": self._numbers(*own)},
+            **{"N": n, "N_SPARE": n.bit_length() + 1, "S": s, "SLOTS": estimator.b_e},
+            **{"REPLICAS": protocol.replicas, "COPIES": protocol.copies, "LANES": protocol.lanes},
+            **{"EVERY": estimator.every, "EVERY_SPARE": estimator.every.bit_length() + 1},
+            **{"ROWS": min(TILE_CELLS // columns, 64), "COLUMNS": columns},
+            "KIND": {1: cells.SUM, math.inf: cells.MAX, -math.inf: cells.MIN}.get(
+                p, cells.NORM
+            ).value,
+            "THRESHOLD": estimator.kernel == "threshold",
+            "REPLACEMENT": settings.get("replacement", False),
+            "SIGNED": estimator.signed,
+            "POLLS": not estimator.server_initiated,
+            "ANCHORS": min(tracking.ANCHORS, n),
+            **self._level(
+                estimator.rule, state.weights, random.PICK, getattr(estimator, "gain", 1)
+            ),
+            **{"MERGED": estimator.lanes, "POWER": 1, "ROOT": estimator.lanes > 1 and p != 1},
+        }
+        self._meta: Arguments = {}
+        if protocol.meta_rule and state.meta:
+            self._meta = self._level(protocol.meta_rule, state.meta, random.META, 1)
+            self._meta |= {"N": protocol.copies, "COPIES": 1, "MERGED": 1, "ROOT": False}
+            self._meta["POWER"] = estimator.power
+        self._one_day, self._many_days = self._scratch(1), self._scratch(0)
+
+    @property
+    def day(self) -> int:
+        return int(self._clock[0]) if self._captured else self._day
+
+    @day.setter
+    def day(self, day: int) -> None:
+        self._day = day
+        self._clock.fill_(day)
+
+    def step(self, costs: Any, present: Any, check: bool) -> Tensor | None:
+        def fits(given: Any, shape: tuple[int, ...], types: tuple[torch.dtype, ...]) -> bool:
+            plain = type(given) is Tensor and given.layout == torch.strided
+            return (
+                plain
+                and (given.shape, given.device) == (shape, self.device)
+                and given.dtype in types
+            )
+
+        shape = self.estimator.n, self.estimator.s
+        if not fits(costs, shape, _TYPES) or not (
+            present is None or fits(present, shape[1:], (torch.bool,))
+        ):
+            return None
+        played = self.play(costs.detach()[None], None if present is None else present[None], check)
+        return played and played[0].view(self.pick_shape)
+
+    def fuses(self, costs: Tensor) -> bool:
+        return True
+
+    def span(self, costs: Tensor) -> int:
+        if self._tracks and costs[0].numel() > _ONE_PROGRAM_CELLS:
+            return 1
+        copied = costs.device != self.device or costs.dtype not in _TYPES
+        estimates = self.protocol.replicas * self.protocol.lanes * self.estimator.n
+        return max(1, _BLOCK_CELLS // max(estimates, costs[0].numel() * copied))
+
+    def play(
+        self, costs: Tensor, present: Tensor | None, check: bool
+    ) -> tuple[Tensor, Tensor] | None:
+        days, replicas = len(costs), self.protocol.replicas
+        if days > max(len(self._many_days["sent"]), 1):
+            self._many_days = self._scratch(days)
+        scratch = self._one_day if days == 1 else self._many_days
+        costs = costs if costs.dtype in _TYPES else widen(costs)
+        played, tallies = (self._clock.new_empty(days, replicas, *k) for k in ((), (len(KINDS),)))
+        given = self._shared | scratch | {"played": played, "tallies": tallies, "days": days}
+        given |= zip(
+            ("costs", "by_day", "by_expert", "by_server"), (costs, *costs.stride()), strict=True
+        )
+        given["present"] = (
+            given["bad"] if present is None else present.contiguous().view(torch.uint8)
+        )
+        given["MASKED"] = present is not None
+        with torch.cuda.device(self.device) if costs.is_cuda else contextlib.nullcontext():
+            self._captured |= costs.is_cuda and torch.cuda.is_current_stream_capturing()
+            self._launch(given, check)
+        if check and given["bad"].item():
+            for part in (given["bad"], *scratch.values()):
+                part.zero_()
+            return None
+        self._day += days
+        return played, tallies
+
+    def _launch(self, given: Arguments, check: bool) -> None:
+        estimator, days, replicas = self.estimator, given["days"], given["REPLICAS"]
+
+        def tiles(rows: int) -> int:
+            return triton.cdiv(rows, given["ROWS"])
+
+        kernel = {"thinning": cells.thin, "exact": cells.exact}.get(
+            estimator.kernel or "", walk.walk
+        )
+        reads_all = estimator.b_e == estimator.n and not given["REPLACEMENT"]
+        reads_all &= kernel is not walk.walk or estimator.s <= given["COLUMNS"]
+        # DEWA-T changes its state as it reads, so its costs have to be checked beforehand.
+        given["CHECK"] = check and reads_all and not self._tracks
+        if check and not given["CHECK"]:
+            launch(cells.check, days * tiles(estimator.n), given)
+        if not self._tracks:
+            launch(kernel, days * tiles(estimator.b_e), given)
+            launch(hedge.weigh, replicas * given["COPIES"], given)
+        elif estimator.n * estimator.s <= _ONE_PROGRAM_CELLS:
+            launch(track, replicas, given | {"REPORTS": True, "LEARNS": True})
+        else:
+            launch(track, replicas * tiles(estimator.n), given | {"REPORTS": True, "LEARNS": False})
+            launch(track, replicas, given | {"REPORTS": False, "LEARNS": True})
+        if self._meta:
+            query = walk.walk_picks if estimator.walks else cells.query
+            launch(query, days * replicas * tiles(given["COPIES"]), given)
+            meta = self._meta | {"out": given["answers"], "picks": given["copies"]}
+            launch(hedge.weigh, replicas, given | meta)
+        launch(hedge.finish, replicas, given)
+
+    def _numbers(self, *numbers: float) -> Tensor:
+        return torch.tensor(numbers, dtype=torch.float64, device=self.device)
+
+    def _level(self, rule: Hedge, weights: Weights, purpose: int, gain: float) -> Arguments:
+        """The arguments of one level of weights."""
+        n, every = weights.lag.shape[-1], self.estimator.every
+        numbers = rule.eta or 0, rule.decay, rule.spike, math.log(max(n, 2)), gain, every
+        return weights._asdict() | {
+            **{"rule": self._numbers(*numbers), "draws": self.state.streams[purpose]},
+            **{"ADAPTIVE": rule.eta is None, "REVIEW": rule.review_days},
+            "WIDTH": min(max(triton.next_power_of_2(n), 32), MOST_WIDTH),
+        }
+
+    def _scratch(self, days: int) -> dict[str, Tensor]:
+        protocol, rows = self.protocol, (days, self.protocol.replicas)
+        lanes, copies = (*rows, protocol.lanes, self.estimator.n), (*rows, protocol.copies)
+        whole, real = self._clock.new_zeros, self.state.weights.lag.new_zeros
+        walks = self.estimator.kernel in ("walk", "threshold")
+        with torch.inference_mode(False):
+            return {
+                **{
+                    "out": real(lanes),
+                    "stamps": whole(lanes if walks else 1),
+                    "answers": real(copies),
+                },
+                **{"picks": whole(copies), "copies": whole(rows), "sent": whole(*rows, len(KINDS))},
+            }
