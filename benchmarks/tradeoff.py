@@ -1,4 +1,4 @@
-"""Total regret against traffic, for every protocol on five kinds of costs."""
+"""Total regret against traffic, for every protocol on seven kinds of costs."""
 
 import argparse
 import math
@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import sources
 import torch
 from common import show
 from torch import Tensor
@@ -20,41 +21,41 @@ from torchdewa.evaluation import plots
 from torchdewa.evaluation.lineups import budget_lineup
 from torchdewa.learners import budget
 
-N, S, DAYS, RUNS = 100, 50, 10_000, 10
-ADVERSARY_DAYS, ADVERSARY_RUNS = 3000, 3
-BUDGETS, HPOB_BUDGETS = (5, 15, 50, 150, 500), (2, 4, 6, 12, 30)
-PARTS = ("sum", "max", "l2", "equal", "bursts")
+N, S, DAYS = 100, 50, 10_000
+# The pictures have many points, so each is a smaller job.
+SMALL, RUNS = (2000, 40, 20), 6
+ADVERSARY_DAYS, ADVERSARY_RUNS, SHORT_DAYS = 500, 2, 50
+BUDGETS, HPOB_BUDGETS = (5, 20, 80, 250), (2, 6, 12, 30)
+PARTS = ("tracking", "sum", "max", "l2")
 
 Build = Callable[..., td.Learner]
 
 
 class Point(NamedTuple):
     words: float
-    bytes: float
     regret: float
     error: float  # The standard error of the regret.
 
 
-def on_costs(costs: Tensor, build: Build, runs: int = RUNS) -> Point:
+def on_costs(costs: Tensor, build: Build, runs: int = RUNS, present: Tensor | None = None) -> Point:
     days, n, s = costs.shape
     learner = build(n, s, runs=runs, seed=0)
-    regret = td.simulate(learner, costs).regret[-1] * days
-    traffic = learner.accountant.words, learner.accountant.bytes
-    words, size = (float(torch.as_tensor(total).double().mean()) / days for total in traffic)
-    return Point(words, size, float(regret.mean()), float(regret.std()) / runs**0.5)
+    regret = td.simulate(learner, costs, present=present).regret[-1] * days
+    words = float(torch.as_tensor(learner.accountant.words).double().mean()) / days
+    return Point(words, float(regret.mean()), float(regret.std()) / runs**0.5)
 
 
 def on_adversary(build: Build) -> Point:
     outcomes = []
     for seed in range(ADVERSARY_RUNS):
-        learner = build(N, S, seed=seed)
-        adversary = streams.leader_adversary(S, learner.aggregation)
+        learner = build(*SMALL[1:], seed=seed)
+        adversary = streams.leader_adversary(SMALL[2], learner.aggregation)
         result = td.simulate(learner, adversary, days=ADVERSARY_DAYS)
         count, regret = learner.accountant, float(result.regret[-1]) * ADVERSARY_DAYS
-        outcomes.append((count.words / ADVERSARY_DAYS, count.bytes / ADVERSARY_DAYS, regret))
-    words, size, regrets = zip(*outcomes, strict=True)
+        outcomes.append((count.words / ADVERSARY_DAYS, regret))
+    words, regrets = zip(*outcomes, strict=True)
     error = statistics.stdev(regrets) / ADVERSARY_RUNS**0.5
-    return Point(*map(statistics.mean, (words, size, regrets)), error)
+    return Point(*map(statistics.mean, (words, regrets)), error)
 
 
 def contenders(n: int, s: int, p: float, budgets: tuple[int, ...]) -> dict[str, list[Build]]:
@@ -63,6 +64,9 @@ def contenders(n: int, s: int, p: float, budgets: tuple[int, ...]) -> dict[str, 
     for words in budgets:
         for label, build in budget_lineup(n, s, p, 1.0, words).items():
             found.setdefault(re.split(r" \w+=", label)[0], []).append(build)
+    if p == 1:
+        found["DEWA-T, capped"] = found.pop("DEWA-T")[1:3]
+        found["DEWA-T"] = [partial(td.DEWA_T, tolerance=t) for t in (1, 0.25, 0.06)]
     name = list(found)[2]
     kind = getattr(td, name.replace("-", "_"))
     if name == "DEWA-L":
@@ -73,112 +77,122 @@ def contenders(n: int, s: int, p: float, budgets: tuple[int, ...]) -> dict[str, 
     return found
 
 
-def hpob_costs(path: Path, p: float) -> Tensor:
-    """The 12 by 6 block, with true costs in [0, 1]."""
-    data = td.load_hpob(path, align="position", servers=6, days=200, normalize=False)
-    return data.costs / 6 ** (1 / p)
-
-
-def curves(aggregation: Aggregation, hpob: Path, picture: Path) -> None:
-    p, shape = exponent(aggregation), (DAYS, N, S)
-    sources = {
-        "steady": streams.gaussian(*shape, aggregation=aggregation).tensor(),
-        "sparse": streams.gaussian(*shape, aggregation=aggregation, sparse=True).tensor(),
-        "bursty": streams.bursts(*shape, aggregation=aggregation).tensor(),
-        "adversarial": None,
-        "HPO-B": hpob_costs(hpob, p),
+def curves(aggregation: Aggregation, hpob: Tensor, picture: Path) -> None:
+    p, over = exponent(aggregation), {"aggregation": aggregation}
+    steady = streams.gaussian(*SMALL, **over).tensor()
+    found = {
+        "steady": steady,
+        "sparse": streams.gaussian(*SMALL, **over, sparse=True).tensor(),
+        "bursty": streams.bursts(*SMALL, **over).tensor(),
+        "HPO-B": hpob * 6 ** (1 - 1 / p),
+        "all experts tied": streams.gaussian(*SMALL, **over, means=[0.5] * SMALL[1]).tensor(),
+        "an adversary": None,
+        f"steady, for {SHORT_DAYS} days": steady[:SHORT_DAYS],
     }
-    over = aggregation if isinstance(aggregation, str) else f"l{p:g} norm"
-    figure, axes = plots.panels(
-        2, len(sources), f"Total regret against traffic: {over}", sharey="col"
-    )
+    name = aggregation if isinstance(aggregation, str) else f"l{p:g} norm"
+    figure, axes = plots.panels(2, 4, f"Total regret against traffic: {name}. Lower left is better")
+    axes.pop().remove()
     rows: dict[str, list[object]] = {}
-    for column, (source, costs) in enumerate(sources.items()):
+    for panel, (source, costs) in zip(axes, found.items(), strict=True):
         play = on_adversary if costs is None else partial(on_costs, costs)
-        sizes = (12, 6, p, HPOB_BUDGETS) if source == "HPO-B" else (N, S, p, BUDGETS)
-        pair = axes[column :: len(sources)]
-        for panel, unit in zip(pair, ("words", "bytes"), strict=True):
-            panel.set(xscale="log", yscale="log", xlabel=f"{unit} a day", ylabel="total regret")
-        pair[0].set_title(source)
-        for name, builds in contenders(*sizes).items():
+        sizes = (12, 6, p, HPOB_BUDGETS) if source == "HPO-B" else (*SMALL[1:], p, BUDGETS)
+        panel.set(
+            xscale="log", yscale="log", xlabel="words a day", ylabel="total regret", title=source
+        )
+        everything = play(partial(td.EWA, **over))
+        panel.axhline(everything.regret, color="0.3", linestyle=":", label="sending everything")
+        rows.setdefault("", ["EWA"]).append(f"{everything.regret:,.1f} ({everything.words:.0f})")
+        for k, (label, builds) in enumerate(contenders(*sizes).items()):
             points = list(map(play, builds))
-            words, size, regret, error = zip(*points, strict=True)
-            for panel, traffic in zip(pair, (words, size), strict=True):
-                panel.errorbar(traffic, regret, error, marker="o", markersize=4, label=name)
-            chosen = points[0 if "paper" in name else 2]
-            rows.setdefault(name, [name]).append(f"{chosen.regret:,.1f} ({chosen.words:.0f})")
+            words, regret, error = zip(*points, strict=True)
+            style = {"color": "black", "zorder": 9} if label == "DEWA-T" else {"color": f"C{k}"}
+            panel.errorbar(
+                words, regret, error, marker="os"[k // 10], markersize=4, label=label, **style
+            )
+            chosen = points[0 if "paper" in label or "capped" in label else 1]
+            rows.setdefault(label, [label + ", `every=k`" * (label == "EWA")])
+            rows[label].append(f"{chosen.regret:,.1f} ({chosen.words:.0f})")
     plots.save(figure, picture)
-    title = f"Total regret (and words a day) near 50 words, or 6 on HPO-B: {over}"
-    show(title, ["protocol", *sources], list(rows.values()))
+    title = f"Total regret (and words a day) near 20 words, or 6 on HPO-B: {name}"
+    show(title, ["protocol", *found], list(rows.values()))
 
 
-def best_dewa_s(costs: Tensor, words: float, runs: int) -> Point:
-    """The least regret over the ways to split the words between talking often and hearing much."""
-    _, n, s = costs.shape
-    mean, points = float(costs.mean()) * s, []
-    for per_talk in (1.5 * s, 2 * s, 4 * s, 8 * s, 16 * s):
-        every = budget.every_for(per_talk, words)
-        signals = (words * every - s) / mean
-        b_e = min(n, math.floor(signals))
-        build = partial(td.DEWA_S, b_e=b_e, scale=b_e / signals, every=every, validate=False)
-        points.append(on_costs(costs, build, runs))
-    return min(points, key=lambda point: point.regret)
+def expected_regret(learner: td.Learner, costs: Tensor) -> tuple[float, list[int]]:
+    """Without the noise of the picks, which hides all else on bursts. And each day's words so far."""
+    true, paid, words = costs.sum(2).double(), 0.0, []
+    for day, cells in zip(true, costs, strict=True):
+        paid += float(learner.probs @ day)
+        learner.step(cells)
+        words.append(int(learner.accountant.words))
+    return paid - float(true.sum(0).min()), words
 
 
-def equal_words(hpob: Path, runs: int = 50) -> None:
-    steady = streams.gaussian(DAYS, N, S).tensor()
-    spread = streams.gaussian(DAYS, N, S, means=torch.linspace(0.2, 0.8, N)).tensor()
-    cases = [("steady", steady, 50), ("steady", steady, 10), ("spread", spread, 50)]
-    cases += [("spread", spread, 10), ("HPO-B", hpob_costs(hpob, 1), 6)]
-    rows = []
-    for name, costs, words in cases:
-        _, n, s = costs.shape
-        builds = [
-            partial(td.DEWA_C, b_e=3, every=budget.every_for(4 * s, words)),
-            partial(td.DEWA_C, b_e=n, every=budget.every_for(n * s + s, words)),
-            partial(td.for_budget, words_per_day=words),
-        ]
-        points = [on_costs(costs, build, runs) for build in builds]
-        points.append(best_dewa_s(costs, words, runs))
-        rows.append([name, words, *(f"{p.regret:.2f} ± {p.error:.2f}" for p in points)])
-    header = ["costs", "words a day", "DEWA-C", "plain sync", "`for_budget`", "best DEWA-S"]
-    show(f"Total regret at equal words, ± the standard error of {runs} seeds", header, rows)
-
-
-def on_bursts(seeds: int = 8) -> None:
-    """Regret on bursts differs much from one stream to the next, so each seed has its own."""
-    builds: dict[str, Build] = {
-        "plain sync": partial(td.DEWA_C, b_e=N, every=S * (N + 1) // 50),
-        "DEWA-C": partial(td.DEWA_C, b_e=3, every=4),
-        "DEWA-C, jitter=0.15": partial(td.DEWA_C, b_e=3, every=4, jitter=0.15),
-        "`for_budget`": partial(td.for_budget, words_per_day=50),
+def tracking(real: dict[str, sources.Data], picture: Path, seeds: int = 8) -> None:
+    """DEWA-T with its defaults, beside a plain periodic sync that gets as many words."""
+    kinds = {
+        "steady": streams.gaussian,
+        "spread": partial(streams.gaussian, means=torch.linspace(0.2, 0.8, N)),
+        "sparse": partial(streams.gaussian, sparse=True),
+        "bursty": streams.bursts,
+        "tied": partial(streams.gaussian, means=[0.5] * N),
     }
-    regrets = torch.zeros(len(builds))
-    for seed in range(seeds):
-        costs = streams.bursts(DAYS, N, S, seed=seed).tensor()
-        for k, build in enumerate(builds.values()):
-            regrets[k] += td.simulate(build(N, S, seed=seed), costs).regret[-1] * DAYS / seeds
-    show(
-        f"Total regret at 50 words a day on {seeds} bursty streams",
-        list(builds),
-        [regrets.tolist()],
+    figure, (panel,) = plots.panels(
+        1, 1, "DEWA-T's words come early, and go on while experts are tied"
     )
+    rows, days = [], torch.arange(1, DAYS + 1)
+    for name, make in kinds.items():
+        figures = []
+        for seed in range(1 if name == "tied" else seeds):
+            costs = make(DAYS, N, S, seed=seed).tensor()
+            ours, words = expected_regret(td.DEWA_T(N, S, seed=seed), costs)
+            every = budget.every_for(N * S + S, words[-1] / DAYS)
+            sync = on_costs(costs, partial(td.DEWA_C, b_e=N, every=every), 50).regret
+            ewa, _ = expected_regret(td.EWA(N, S, seed=seed), costs)
+            figures.append([ewa, ours, sync, words[-1] / DAYS])
+        ewa, ours, sync, daily = torch.tensor(figures).mean(0).tolist()
+        rows.append([name, ewa, ours, ours / ewa, sync, daily, f"{daily / (N * S + S):.2%}"])
+        panel.plot(days, torch.tensor(words) / days, label=name)
+    for name, (costs, present, _) in real.items():
+        ewa, ours = (on_costs(costs, kind, 200, present) for kind in (td.EWA, td.DEWA_T))
+        periodic = partial(td.DEWA_C, b_e=costs.shape[1], every=math.ceil(ewa.words / ours.words))
+        regrets = (
+            ewa.regret,
+            ours.regret,
+            ours.regret / ewa.regret,
+            on_costs(costs, periodic, 200, present).regret,
+        )
+        rows.append([name, *regrets, ours.words, f"{ours.words / ewa.words:.0%}"])
+    panel.axhline(N * S + S, color="0.3", linestyle=":", label="sending everything")
+    panel.set(xscale="log", yscale="log", xlabel="day", ylabel="mean words a day so far")
+    plots.save(figure, picture)
+    header = ["costs", "EWA", "DEWA-T", "ratio", "plain sync", "words a day", "of EWA's"]
+    show("Total regret", header, rows)
+
+    rows = []
+    for name in ("steady", "bursty"):
+        costs = kinds[name](2000, N, S).tensor()
+        caps = (
+            expected_regret(td.DEWA_T(N, S, max_words=cap, seed=0), costs)
+            for cap in (None, 1000, 200)
+        )
+        rows.append([name, *(f"{regret:.1f} ({words[-1] / 2000:.0f})" for regret, words in caps)])
+    show("Total regret (and words a day) over 2,000 days", ["`max_words`", "None", 1000, 200], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("hpob", type=Path, help="HPO-B's test split, as `load_hpob` takes it")
+    sources.add_arguments(parser)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--out", type=Path, default=Path("runs/tradeoff"))
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
+    real = sources.real(given.hpob, given.more)
     for name in given.only:
-        if name == "equal":
-            equal_words(given.hpob)
-        elif name == "bursts":
-            on_bursts()
+        if name == "tracking":
+            tracking(real, given.out / "tracking-words.png")
         else:
-            curves(2.0 if name == "l2" else name, given.hpob, given.out / f"tradeoff-{name}.png")
+            picture = given.out / f"tradeoff-{name}.png"
+            curves(2.0 if name == "l2" else name, real["HPO-B"].costs, picture)
 
 
 if __name__ == "__main__":

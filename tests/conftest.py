@@ -8,6 +8,7 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
 
+os.environ.update(FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1", HF_HUB_OFFLINE="1")
 if not torch.cuda.is_available():  # Triton reads this when it is first imported.
     os.environ["TRITON_INTERPRET"] = "1"
 

@@ -156,6 +156,16 @@ class Selector:
         return self._contest.calls
 
     @property
+    def models(self) -> dict[Any, Any]:
+        """A new dict of the models, by name."""
+        return dict(self._models.values())
+
+    @property
+    def shards(self) -> dict[Any, Any]:
+        """A new dict of this rank's shards, by name."""
+        return {name: shard for name, shard, _ in self._shards.values()}
+
+    @property
     def rounds(self) -> int:
         """The rounds so far."""
         return self._contest.round
@@ -183,6 +193,19 @@ class Selector:
         numbers = {"estimate": self._sign * estimate, "behind": behind, "low": low, "high": high}
         scored = [self._contest.scored[model] for model in models]
         return pandas.DataFrame({**numbers, "scored": scored, "status": status}, names)
+
+    def metrics(self) -> dict[str, float]:
+        """What `log_dir` gets, by tag, for any other logger. It has the best 100 models."""
+        standings = standings_of(self._contest)
+        if new := [key for key in self._models if key not in self._tags]:  # The old tags stay.
+            names = [*self._tags.values(), *(str(self._models[key][0]) for key in new)]
+            self._tags = dict(zip([*self._tags, *new], slugs(names), strict=True))
+        curves = {"selector/scored": self.scored, "selector/decided": standings.decided}
+        for place, model in enumerate(standings.models[:_MOST_LOGGED]):
+            if standings.status[place] not in ("new", "failed"):
+                curves[f"estimate/{self._tags[model]}"] = self._sign * standings.estimate[place]
+                curves[f"behind/{self._tags[model]}"] = standings.behind[place]
+        return {tag: float(value) for tag, value in curves.items()}
 
     def add(self, name: Hashable, model: Any) -> None:
         """Add a model. The next round scores it, and the leader, on every shard."""
@@ -321,23 +344,10 @@ class Selector:
             troubles = contest.tell(costs)
             contest.set_shards(shards)
         if self._events is not None and self._events.is_due(self.rounds):
-            self._events.write(self.rounds, self._curves())
+            self._events.write(self.rounds, self.metrics())
         for trouble in troubles:
             self._warn(trouble)
         return self.best
-
-    def _curves(self) -> dict[str, float]:
-        """What is logged, by tag. A model keeps its tag while others come and go."""
-        standings = standings_of(self._contest)
-        if new := [key for key in self._models if key not in self._tags]:
-            names = [*self._tags.values(), *(str(self._models[key][0]) for key in new)]
-            self._tags = dict(zip([*self._tags, *new], slugs(names), strict=True))
-        curves = {"selector/scored": float(self.scored), "selector/decided": standings.decided}
-        for place, model in enumerate(standings.models[:_MOST_LOGGED]):
-            if standings.status[place] not in ("new", "failed"):
-                curves[f"estimate/{self._tags[model]}"] = self._sign * standings.estimate[place]
-                curves[f"behind/{self._tags[model]}"] = standings.behind[place]
-        return curves
 
     def _warn(self, trouble: Trouble) -> None:
         model, shard, cost = trouble

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ... import inputs
 from ...core.protocol import Protocol, Weigh
-from ...core.question import Question
+from ...core.question import Answers, Question
 from ...core.state import State
-from ...devices import widen
+from ...devices import FLOATS, widen
+from ...estimators.base import Reports
 from ...weights import Hedge, Weights
 from ..torch_ops import TorchOps
 from .block import Block, bind_weights
@@ -91,8 +92,7 @@ class CpuKernels(TorchOps):
         return torch.from_numpy(block.played), torch.from_numpy(block.sent)
 
     def ask(self, present: Tensor | None, servers: range) -> Question:
-        simple = self.protocol.replicas == self.estimator.every == 1 and not self.protocol.query
-        experts = self._today.ask(self.day) if simple and self.day >= self._opens else None
+        experts = self._today.ask(self.day) if self._is_simple() else None
         if experts is None:
             return super().ask(present, servers)
         experts = np.sort(experts.T[servers.start : servers.stop])
@@ -113,6 +113,28 @@ class CpuKernels(TorchOps):
         self._today.play(day, None if present is None else present.numpy(), self.day, False)
         self.day += 1
         return torch.from_numpy(self._played)
+
+    def report(
+        self, source: Tensor | Answers, present: Tensor | None, servers: range, holds: range
+    ) -> list[Reports]:
+        plain = present is None and self._is_simple()
+        if plain and isinstance(source, Tensor) and source.is_cpu and source.dtype in FLOATS:
+            values = self._today.report(source.numpy()[0], servers, self.day)
+            if values is not None:
+                return [Reports(torch.from_numpy(values), torch.from_numpy(values > 0))]
+        return super().report(source, present, servers, holds)
+
+    def learn(self, reports: list[Reports] | None, present: Tensor | None) -> None:
+        plain = present is None and self._is_simple()
+        if reports and plain and self._today.learn(reports[0].values.numpy(), self.day):
+            self.day += 1
+        else:
+            super().learn(reports, present)
+
+    def _is_simple(self) -> bool:
+        """Whether today is one learner's talking day, with a kernel and no query."""
+        alone = self.protocol.replicas == self.estimator.every == 1 and not self.protocol.query
+        return alone and self.day >= self._opens
 
     def _worth_a_copy(self) -> bool:
         """A copy of a large day would cost more than reading a small sample of it with torch."""

@@ -90,6 +90,14 @@ class Block:
         """If it is quick to say, the experts that each server reads: `[slots, s]`, -1 for none."""
         return None
 
+    def report(self, costs: np.ndarray, servers: range, day: int) -> np.ndarray | None:
+        """If it is quick to say, the values that `servers` report, with 0 for none."""
+        return None
+
+    def learn(self, values: np.ndarray, day: int) -> bool:
+        """If it is quick to do, play a day on what `report` gave for all the servers."""
+        return False
+
     def play(self, costs: np.ndarray, present: np.ndarray | None, day: int, check: bool) -> bool:
         """Play `costs`, `[days, n, s]`. If `check` fails, returns false and changes no state."""
         if present is not None:

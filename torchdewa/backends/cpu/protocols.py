@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ... import random
-from ...accountant import PAIR, VALUE
+from ...accountant import INDEX, PAIR, VALUE
 from ...estimators.focus import ceiling
 from . import carry, rounding
 from .block import Block, bind_weights
@@ -35,6 +35,7 @@ class _Estimating(Block):
         estimate, gain = self.bind_estimate(lanes), 1 if estimator.reads_daily else estimator.every
         streams = state.streams[random.PICK]
         weigh = bind_weights(hedge, estimator.rule, state.weights, streams, self.picks)
+        self._lanes, self._weigh = lanes, weigh
 
         def play(costs: np.ndarray, day: int, check: bool) -> bool:
             lanes.fill(0)
@@ -61,11 +62,34 @@ class _Thinning(_Estimating):
         return bind(rounding.round_sample, self.days, cells * 16, *given)
 
     def ask(self, day: int) -> np.ndarray | None:
-        n, s, b_e = self.estimator.n, self.estimator.s, self.estimator.b_e
+        return self._sample(range(self.estimator.s), day)
+
+    def report(self, costs: np.ndarray, servers: range, day: int) -> np.ndarray | None:
+        if (experts := self._sample(servers, day)) is None:
+            return None
+        cells, own = np.take_along_axis(costs, experts, 0)[None, None], self.estimator
+        given = 1 / own.scale, own.s, servers.start, experts[None, None]
+        rounding.round_cells(self.streams, *given, cells, day)
+        return cells[None]
+
+    def learn(self, values: np.ndarray, day: int) -> bool:
+        if (experts := self.ask(day)) is None:
+            return False
+        self._lanes.fill(0)
+        np.add.at(self._lanes.reshape(-1), experts.ravel(), values.ravel())
+        self._lanes.reshape(-1)[experts] *= self.estimator.gain
+        self._weigh(self._lanes, day)
+        self._tally += self._certain
+        self._tally[..., INDEX] += np.count_nonzero(values == 1)
+        self._tally[..., PAIR] += np.count_nonzero(values > 1)
+        return True
+
+    def _sample(self, servers: range, day: int) -> np.ndarray | None:
+        n, b_e = self.estimator.n, self.estimator.b_e
         if self.protocol.lanes > 1 or b_e == n:
             return None
-        experts = np.empty((1, 1, b_e, s), np.int64)
-        rounding.fill_samples(self.streams, n, 0, experts, day)
+        experts = np.empty((1, 1, b_e, len(servers)), np.int64)
+        rounding.fill_samples(self.streams, n, servers.start, experts, day)
         return experts[0, 0]
 
 

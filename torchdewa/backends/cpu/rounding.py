@@ -201,6 +201,17 @@ def round_sample(
 
 
 @kernel
+def round_cells(
+    streams: ndarray, rate: float, s: int, first: int, experts: ndarray, cells: ndarray, day: int
+) -> None:
+    """Round `rate` times the `cells` of the servers from `first`, in place. See `fill_samples`."""
+    for at in np.ndindex(experts.shape):
+        key, units = bits(streams[COIN, at[0], at[1]], day), cells[at] * cells.dtype.type(rate)
+        up = coin(key, weyl(key, experts[at] * s + first + at[3])) < _odds(units)
+        cells[at] = np.floor(units) + np.float32(up)
+
+
+@kernel
 def fill_samples(streams: ndarray, n: int, first: int, experts: ndarray, day: int) -> None:
     """The experts that the servers from `first` draw: `[replicas, copies, b_e, servers]`."""
     offsets, spare = np.empty(experts.shape[2], np.int64), spare_bits(n)

@@ -1,0 +1,55 @@
+"""`load_costs` on a long CSV, beside `pandas.read_csv`. It needs Linux, for the peak memory."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+from common import machine, show
+
+# Prints the seconds, and the megabytes beyond what the imports took.
+PROGRAM = """
+import re, sys, time, pandas, torchdewa, torchdewa.readers.tables.grid, torchdewa.readers.tables.text
+def size(key):
+    return int(re.search(key + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) / 1024
+open("/proc/self/clear_refs", "w").write("5")
+before, start = size("VmRSS"), time.perf_counter()
+{}(sys.argv[1])
+print(time.perf_counter() - start, size("VmHWM") - before)
+"""
+
+
+def write(path: Path, rows: int, n: int = 50, s: int = 20) -> None:
+    day, cell = np.divmod(np.arange(rows), n * s)
+    columns = {
+        "day": day,
+        "expert": pa.array([f"model {i}" for i in range(n)]).take(cell // s),
+        "server": pa.array([f"site {j}" for j in range(s)]).take(cell % s),
+        "cost": np.random.default_rng(0).random(rows).round(6),
+    }
+    pyarrow.csv.write_csv(pa.table(columns), path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=10**7)
+    most, table = parser.parse_args().rows, []
+    print(machine())
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (most // 10, most):
+            write(path := Path(folder, "costs.csv"), rows)
+            table.append([rows])
+            for reader in ("torchdewa.load_costs", "pandas.read_csv"):
+                output = subprocess.check_output(
+                    [sys.executable, "-c", PROGRAM.format(reader), path]
+                )
+                table[-1] += map(float, output.split())
+    show("A long CSV", ["rows", "`load_costs` s", "MB", "`read_csv` s", "MB"], table)
+
+
+if __name__ == "__main__":
+    main()

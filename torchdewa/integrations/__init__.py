@@ -1,0 +1,1 @@
+"""Flower and Lightning. Each module needs the extra of its name."""
