@@ -13,7 +13,7 @@ from common import machine, show
 
 # Prints the seconds, and the megabytes beyond what the imports took.
 PROGRAM = """
-import re, sys, time, pandas, torchdewa, torchdewa.readers.tables.grid, torchdewa.readers.tables.text
+import re, sys, time, pandas, torchdewa.readers.tables.grid, torchdewa.readers.tables.text
 def size(key):
     return int(re.search(key + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) / 1024
 open("/proc/self/clear_refs", "w").write("5")

@@ -209,7 +209,8 @@ def main() -> None:
     sources.add_arguments(parser)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     given = parser.parse_args()
-    print(machine())
+    if "overhead" in given.only:
+        print(machine())
     torch.set_num_threads(1)
     for name in given.only:
         PARTS[name](given)

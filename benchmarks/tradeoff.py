@@ -118,7 +118,7 @@ def curves(aggregation: Aggregation, hpob: Tensor, picture: Path) -> None:
 
 
 def expected_regret(learner: td.Learner, costs: Tensor) -> tuple[float, list[int]]:
-    """Without the noise of the picks, which hides all else on bursts. And each day's words so far."""
+    """Without the noise of the picks, which hides all else on bursts. And the words by day."""
     true, paid, words = costs.sum(2).double(), 0.0, []
     for day, cells in zip(true, costs, strict=True):
         paid += float(learner.probs @ day)

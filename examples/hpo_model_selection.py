@@ -6,8 +6,6 @@ python examples/hpo_model_selection.py [HPO-B's JSON, folder or zip]
 import argparse
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 import torchdewa
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -15,32 +13,41 @@ parser.add_argument("file", nargs="?", help="without it, the bundled scikit-lear
 parser.add_argument("--out", type=Path, default=Path("runs/hpo_model_selection"))
 options = parser.parse_args()
 
-data = torchdewa.load_hpob(options.file) if options.file else torchdewa.load_sample()
+if options.file:
+    data = torchdewa.load_hpob(options.file, normalize=False)
+else:
+    data = torchdewa.load_sample(normalize=False)
 days, n, s = data.costs.shape
+errors = data.costs.mean(2)
 print(f"{n} model families on {s} datasets, for {days} search steps\n")
 
-shared = {"runs": 20, "seed": 0}  # Twenty seeds at once.
-learners = {
-    "EWA": torchdewa.EWA(n, s, **shared),
-    "Exp3": torchdewa.Exp3(n, s, **shared),
-    "DEWA-S": torchdewa.DEWA_S(n, s, b_e=n, **shared),
-    "DEWA-C": torchdewa.DEWA_C(n, s, b_e=min(3, n), every=4, **shared),
-}
 
-figure = Figure(layout="constrained")
-axes = figure.add_subplot(xlabel="search step", ylabel="average regret")
-for name, learner in learners.items():
-    result = torchdewa.simulate(learner, data, log_dir=options.out / name)
-    regret, words = result.regret[-1], result.words[-1].float().mean()
+def accuracy(family: int, dataset: int) -> float:
+    """In real use, this trains and tests the family's next configuration."""
+    return 1 - float(data.costs[selector.rounds, family, dataset])
+
+
+families = {name: i for i, name in enumerate(data.experts)}
+datasets = {name: j for j, name in enumerate(data.servers)}
+selector = torchdewa.Selector(
+    families, datasets, accuracy, 0.25, maximize=True, seed=0, log_dir=options.out / "Selector"
+)
+served = [families[selector.best]] + [families[selector.step()] for _ in range(days)]
+
+b_e = max(1, n // 4)
+paper = torchdewa.DEWA_S(n, s, b_e, scale=float(errors.mean()) * s, seed=0)
+played = torchdewa.simulate(paper, data, log_dir=options.out / "DEWA-S").experts
+everything = [0, *errors.cumsum(0).argmin(1).tolist()]
+
+for name, picks, evaluations in [
+    ("Selector", served, selector.scored),
+    ("DEWA-S", [*played.tolist(), int(paper.probs.argmax())], days * s * b_e),
+    ("Scoring everything", everything, days * n * s),
+]:
     print(
-        f"{name:7} regret {regret.mean():.3f} ± {regret.std():.3f}",
-        f"{words / days:5.1f} words a day ({words / result.ewa_words:4.0%} of EWA's)",
-        f"ends on {data.experts[learner.probs.mean(0).argmax()]}",
+        f"{name:18} {evaluations:6,} evaluations ({1 - evaluations / (days * n * s):3.0%} saved)",
+        f"served {1 - errors[range(days), picks[:-1]].mean():.2%} accuracy",
+        f"ends on {data.experts[picks[-1]]}",
         sep="   ",
     )
-    axes.plot(range(1, days + 1), result.regret.mean(1), label=name)
-axes.legend()
-figure.savefig(options.out / "regret.png")
-
-print(f"\nBest in hindsight: {data.experts[result.best_expert]}")
-print(f"Curves: tensorboard --logdir {options.out}")
+print(f"\n{selector.leaderboard()}\n\nCurves: tensorboard --logdir {options.out}")

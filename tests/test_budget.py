@@ -26,6 +26,7 @@ def assert_within(learner, words):
     aggregation=st.sampled_from(["sum", "sum", "max", "min", 1.2, 3]),
     adversarial=st.booleans(),
 )
+@pytest.mark.slow
 def test_it_keeps_within_the_budget(n, s, words, aggregation, adversarial):
     learner = td.for_budget(
         n, s, words, aggregation=aggregation, adversarial=adversarial, runs=30, seed=0
@@ -37,6 +38,7 @@ def test_it_keeps_within_the_budget(n, s, words, aggregation, adversarial):
 
 @pytest.mark.parametrize("aggregation", ["sum", "max", "min", 2])
 @pytest.mark.parametrize("words", [5, 40])
+@pytest.mark.slow
 def test_the_whole_lineup_keeps_within_the_budget(aggregation, words):
     for build in budget_lineup(12, 6, exponent(aggregation), 1.0, words).values():
         assert_within(build(12, 6, runs=30, seed=0), words)
@@ -61,6 +63,7 @@ def gaussian(request):
 
 
 @pytest.mark.parametrize("words", [50, 10])
+@pytest.mark.slow
 def test_dewa_c_beats_the_plain_sync_and_dewa_s(gaussian, words):
     options = {"runs": 12, "seed": 0}
     carry, error = regret(td.DEWA_C(100, 50, 3, every=200 // words, **options), gaussian)
@@ -69,6 +72,7 @@ def test_dewa_c_beats_the_plain_sync_and_dewa_s(gaussian, words):
     assert carry - error <= min(sync / 2, unbiased / 5)
 
 
+@pytest.mark.slow
 def test_for_budget_beats_the_paper_s_cheapest_point():
     costs, options = td.streams.gaussian(10_000, 100, 50), {"runs": 40, "seed": 0}
     ours, our_error = regret(td.for_budget(100, 50, 50.5, **options), costs)
@@ -76,6 +80,7 @@ def test_for_budget_beats_the_paper_s_cheapest_point():
     assert ours + our_error <= (paper - error) / 10
 
 
+@pytest.mark.slow
 def test_dewa_c_wins_on_hpob(hpob_folder):
     data = td.load_hpob(hpob_folder, align="position", servers=6, normalize=False)
     costs, options = data.costs / 6, {"runs": 100, "seed": 0}

@@ -3,7 +3,6 @@
 import copy
 import io
 import pickle
-from itertools import product
 
 import pytest
 import torch
@@ -15,6 +14,7 @@ from zoo import (
     assert_same_learner,
     assert_same_state,
     both_backends,
+    cases,
     costs_for,
     every_learner,
     load_fixture,
@@ -100,11 +100,12 @@ def test_a_parent_s_checkpoint_without_the_learner():
     assert "picker.day_count" in parent.load_state_dict(saved, strict=False).missing_keys
 
 
-@pytest.mark.parametrize(("version", "name"), [*product([1], RELEASED), *product([2], ZOO)])
-def test_each_format_still_loads_and_continues(version, name):
+@pytest.mark.parametrize("name", cases(ZOO))
+def test_each_format_still_loads_and_continues(name):
     """A fixture holds each learner after 20 days, and what it then did on 20 more."""
-    fixture = load_fixture(f"checkpoints-v{version}.pt")
-    saved, learner = fixture["learners"][name], ZOO[name](seed=0)
-    learner.load_state_dict(saved["state"])
-    assert learner.day == 20 and learner.run(fixture["costs"][20:]).tolist() == saved["picks"]
-    assert learner.accountant.bytes == saved["bytes"]
+    for version in (1, 2) if name in RELEASED else (2,):
+        fixture = load_fixture(f"checkpoints-v{version}.pt")
+        saved, learner = fixture["learners"][name], ZOO[name](seed=0)
+        learner.load_state_dict(saved["state"])
+        assert learner.day == 20 and learner.run(fixture["costs"][20:]).tolist() == saved["picks"]
+        assert learner.accountant.bytes == saved["bytes"]

@@ -30,6 +30,7 @@ def learners(output):
     return {row["learner"]: row for row in json.loads(output)["learners"]}
 
 
+@pytest.mark.slow
 def test_compare_on_the_sample(command):
     output = command("compare", "--seeds", 4)
     (folder,) = Path("runs").iterdir()
@@ -50,6 +51,7 @@ def test_compare_on_the_sample(command):
 
 
 @pytest.mark.parametrize(("align", "n"), [("dataset", 4), ("position", 12)])
+@pytest.mark.slow
 def test_compare_on_hpob(command, hpob_folder, align, n):
     file = hpob_folder / "meta-test-dataset.json"
     rows = learners(command("compare", file, "--align", align, "--json"))
@@ -66,6 +68,7 @@ def test_compare_on_hpob(command, hpob_folder, align, n):
         (["--budget", "5", "--maximize"], {"plain sync every=3", "EWA every=3"}),
     ],
 )
+@pytest.mark.slow
 def test_compare_plays_the_learners_that_fit(command, options, expected):
     assert expected <= set(learners(command("compare", TABLE, "--seeds", 1, "--json", *options)))
 
@@ -135,6 +138,7 @@ def test_compare_s_files_keep_their_format(command):
     assert new.startswith(old.splitlines()[0] + b",")
 
 
+@pytest.mark.slow
 def test_reproduce(command, monkeypatch):
     monkeypatch.setattr(reproduce, "_QUICK_SHARE", 0.001)
     output = command("reproduce", "--quick", "--seeds", 2, "--out", "out")

@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 from zoo import RELEASED, ZOO, N, S, assert_same_learner, costs_for, every_learner, step_through
 
 import torchdewa as td
+from torchdewa.core import engine
 
 
 class Ops(TorchDispatchMode):
@@ -47,6 +48,36 @@ def test_float32_state_needs_no_float64(build):
         learner.step(costs[0])
         learner.run(costs)
     assert torch.float32 in ops.dtypes and torch.float64 not in ops.dtypes
+
+
+def test_costs_from_another_device_take_the_kernels_with_one_warning(monkeypatch):
+    learner, costs = ZOO["DEWA_S-4"](validate=False), costs_for(3)
+    arriving = iter(costs.split(1))
+    monkeypatch.setattr(engine, "move", lambda *_: next(arriving))
+    with pytest.warns(RuntimeWarning, match="copied whole.*device='meta'") as caught, Ops() as ops:
+        picks = step_through(learner, costs.to("meta"))
+    assert len(caught) == 1 and not any("scatter" in name for name in ops.names)
+    assert torch.equal(picks, ZOO["DEWA_S-4"]().run(costs))
+
+
+@pytest.mark.slow
+def test_a_compiled_graph_never_gets_its_outputs_back():
+    """With CUDA graphs, the next replay overwrites them."""
+    outputs = []
+
+    def overwriting(graph, examples):
+        def replay(*inputs):
+            for tensor in outputs:
+                tensor.fill_(-1)
+            results = [result.clone() for result in graph(*inputs)]
+            outputs[:] = results
+            return results
+
+        return replay
+
+    learner, costs = ZOO["DEWA_S-4"](), costs_for(6)
+    learner.compile(backend=overwriting)
+    assert torch.equal(step_through(learner, costs), ZOO["DEWA_S-4"]().run(costs)) and outputs
 
 
 def test_a_learner_moves_with_its_parent():
@@ -98,10 +129,12 @@ def assert_compiles_once(build, device, days, **options):
 
 
 @every_learner
+@pytest.mark.slow
 def test_the_day_is_one_graph(build):
     assert_compiles_once(build, "cpu", 10, backend="eager")
 
 
+@pytest.mark.slow
 def test_inductor_gives_the_eager_result(device):
     options = {"cpp_cache_precompile_headers": False}  # One graph does not repay that.
     # These days reach past the first block of draws.

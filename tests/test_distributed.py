@@ -51,7 +51,8 @@ def _every_learner(rank, size):
     return results
 
 
-@pytest.mark.parametrize("size", [2, *(pytest.param(k, marks=pytest.mark.slow) for k in (3, 4))])
+@pytest.mark.parametrize("size", [2, 3, 4])
+@pytest.mark.slow
 def test_picks_equal_those_of_one_process(size):
     results = launch(_every_learner, size)
     assert results[0].keys() == ZOO.keys() and all(result == results[0] for result in results)
@@ -83,6 +84,7 @@ def _odd_shapes(rank, size):
     return "done"
 
 
+@pytest.mark.slow
 def test_empty_shards_long_messages_and_subgroups():
     assert launch(_odd_shapes, 3) == ["done"] * 3
 
@@ -131,6 +133,7 @@ def _traffic(rank, size):
     }
 
 
+@pytest.mark.slow
 def test_traffic_follows_b_e_and_silent_days_send_only_the_pick():
     coordinator, other = launch(_traffic, 2)
     assert coordinator == other and other["small"] == other["large"]

@@ -13,6 +13,8 @@ from zoo import ZOO, N, S, assert_same_state, costs_for
 import torchdewa as td
 from torchdewa.distributed import Distributed, RankError, RankLostError
 
+pytestmark = pytest.mark.slow
+
 KINDS = ["DEWA_S-4", "DEWA_M_P-2-copies=3", "DEWA_C-3-every=4", "DEWA_T", "Exp3"]
 
 

@@ -1,5 +1,7 @@
 """The examples, and the code and links in the docs."""
 
+import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -12,9 +14,12 @@ import pytest
 import torch
 from events import read_run
 
+import torchdewa
 from torchdewa.cli import main
 
 ROOT = Path(__file__).parents[1]
+MODULES = [".", ".streams", ".distributed", ".integrations.flower", ".integrations.lightning"]
+pytestmark = pytest.mark.slow
 PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -45,15 +50,35 @@ def torchrun(ranks, script):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_the_python_runs(page, capsys):
+def test_the_python_runs(page):
+    if extra := {"flower": "flwr", "lightning": "lightning"}.get(page.stem):
+        pytest.importorskip(extra)
     program = "\n".join(blocks(page, "python"))
     if "init_process_group" in program:
         Path("program.py").write_text(program)
         assert torchrun(2, "program.py")
     else:
         torch.manual_seed(0)
-        exec(compile(program, page, "exec"), {})
-        assert capsys.readouterr().out
+        exec(compile(program, page, "exec"), names := {})
+        assert page.name != "README.md" or names["selector"].best == "slope 2.0"
+        assert page.name != "README.md" or names["learner"].expert == 0
+
+
+@pytest.mark.parametrize("path", MODULES)
+def test_each_public_class_has_an_example_that_runs(path):
+    module = pytest.importorskip(f"torchdewa{path}".rstrip("."))
+    runner, reference = doctest.DocTestRunner(), (ROOT / "docs/reference.md").read_text("utf-8")
+    for name in module.__all__:
+        value = getattr(module, name)
+        assert f"::: {module.__name__}.{name}\n" in reference or path != "."
+        if inspect.isclass(value) and not issubclass(value, Exception):
+            assert ">>>" in value.__doc__, name
+        names = {"torch": torch, "torchdewa": torchdewa}
+        for test in (
+            [] if inspect.ismodule(value) else doctest.DocTestFinder().find(value, globs=names)
+        ):
+            assert not runner.run(test).failed, test.name
+    assert runner.tries
 
 
 @pytest.mark.parametrize("line", "".join(blocks(ROOT / "docs/files.md", "bash")).splitlines())
@@ -79,13 +104,19 @@ def test_ci_runs_the_readme_s_test_command():
 
 def test_hpo_model_selection():
     output = python(ROOT / "examples/hpo_model_selection.py", "--out", "out")
-    assert output.count("ends on sgd") == 4 and Path("out/regret.png").exists()
+    assert re.search(r"Selector .*75% saved.*ends on (knn|lda)", output)
+    assert 200 in read_run("out/Selector")["estimate/knn"]
 
 
 def test_training_loop():
     output = python(ROOT / "examples/training_loop.py", "--steps", 60, "--out", "out")
-    assert "6,000 forward passes" in output and "1,500 forward passes" in output
-    assert 60 in read_run("out/DEWA-S")["regret/average"]
+    assert "for 6,000 passes" in output and output.count("the winner of a full evaluation") == 3
+    assert 60 in read_run("out/0.1")["selector/scored"]
+
+
+def test_lightning_heads():
+    pytest.importorskip("lightning")
+    assert re.search(r"width (32|64) .* best", python(ROOT / "examples/lightning_heads.py"))
 
 
 def test_distributed_selection():

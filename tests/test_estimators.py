@@ -7,7 +7,7 @@ import pseudocode
 import pytest
 import scipy.stats
 import torch
-from zoo import RELEASED, ZOO, N, S, assert_mean, both_backends, costs_for, step_through
+from zoo import RELEASED, ZOO, N, S, assert_mean, both_backends, cases, costs_for, step_through
 
 import torchdewa as td
 from torchdewa.evaluation.regret import true_costs
@@ -40,6 +40,7 @@ def norm(costs, p):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_mean_variance_and_reports_are_the_pseudocode_s(name, own, backend):
     rng, loops = random.Random(0), getattr(pseudocode, name.lower())
     theirs, their_reports = zip(
@@ -56,7 +57,7 @@ def test_mean_variance_and_reports_are_the_pseudocode_s(name, own, backend):
 UNBIASED = [k for k in RELEASED if not any(w in k for w in ("threshold", "BASE_M", "DEWA_C"))]
 
 
-@pytest.mark.parametrize("name", UNBIASED)
+@pytest.mark.parametrize("name", cases(UNBIASED))
 def test_estimates_are_unbiased(name):
     learner, costs = ZOO[name](runs=RUNS), costs_for(1)[0] + 0.01
     learner.step(costs)
@@ -65,6 +66,7 @@ def test_estimates_are_unbiased(name):
     assert_mean(learner.estimates, true ** getattr(learner, "power", 1))
 
 
+@pytest.mark.slow
 def test_exp3_stays_unbiased_once_its_probabilities_are_uneven():
     learner, costs = td.Exp3(4, S, eta=0.2, runs=RUNS, seed=0), costs_for(6, 4)
     learner.run(costs)
@@ -73,6 +75,7 @@ def test_exp3_stays_unbiased_once_its_probabilities_are_uneven():
 
 @both_backends
 @pytest.mark.parametrize("b_e", [2, 6])
+@pytest.mark.slow
 def test_costs_above_the_scale_are_rounded_without_bias(b_e, backend):
     units, share = DAY * 20 / 0.5, b_e / 6
     ours, _ = one_day(td.DEWA_S, DAY * 20, b_e, scale=0.5, backend=backend)
@@ -81,6 +84,7 @@ def test_costs_above_the_scale_are_rounded_without_bias(b_e, backend):
     assert_mean((ours - DAY.sum(1) * 20) ** 2, 0.25 * (second / share - units**2).sum(1))
 
 
+@pytest.mark.slow
 def test_days_and_copies_are_independent():
     learner = td.DEWA_S_P(6, 5, 6, copies=2, runs=RUNS, seed=3)
     learner.step(DAY)
@@ -93,6 +97,7 @@ def test_days_and_copies_are_independent():
 
 @both_backends
 @pytest.mark.parametrize("p", [1.01, 1.5, 2, 7, 1000])
+@pytest.mark.slow
 def test_dewa_l_has_the_frechet_law(p, backend):
     ours, _ = one_day(td.DEWA_L, DAY * 1e-5, 6, p, backend=backend)
     scale = 1e-5 * DAY[1].max() * norm(DAY[1] / DAY[1].max(), p) / math.gamma(1 - 1 / p)
@@ -100,6 +105,7 @@ def test_dewa_l_has_the_frechet_law(p, backend):
     assert scipy.stats.kstest(ours[:, 1], law.cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_draws_give_dewa_l_the_stated_second_moment():
     p, k = 1.5, 4  # The fourth moment, which the tolerance needs, is finite for k p > 4.
     ours, _ = one_day(td.DEWA_L, DAY, 6, p, draws=k)
@@ -111,6 +117,7 @@ def test_draws_give_dewa_l_the_stated_second_moment():
 @both_backends
 @pytest.mark.parametrize("aggregation", ["max", "min"])
 @pytest.mark.parametrize("s", [1, 4, 9])
+@pytest.mark.slow
 def test_the_walk_s_records(s, aggregation, backend):
     costs = torch.arange(1.0, s + 1)[None]
     _, records = one_day(td.DEWA_M, costs, 1, aggregation, backend=backend)
@@ -118,6 +125,7 @@ def test_the_walk_s_records(s, aggregation, backend):
     assert_mean(records, sum(1 / k for k in range(1, s + 1)))
 
 
+@pytest.mark.slow
 def test_a_threshold_hides_only_maxima_below_it():
     threshold = float(DAY.amax(1).median())
     ours, reports = one_day(td.DEWA_M, DAY, 3, threshold=threshold)
@@ -126,6 +134,7 @@ def test_a_threshold_hides_only_maxima_below_it():
 
 
 @pytest.mark.parametrize("draws", [1, 3])
+@pytest.mark.slow
 def test_a_threshold_lowers_a_norm_by_at_most_the_stated_bias(draws):
     threshold = 0.15
     plain, _ = one_day(td.DEWA_L, DAY, 6, 4, draws=draws)
@@ -136,6 +145,7 @@ def test_a_threshold_lowers_a_norm_by_at_most_the_stated_bias(draws):
 
 
 @pytest.mark.parametrize(("b_e", "every"), [(1, 1), (3, 4), (N - 1, 5)])
+@pytest.mark.slow
 def test_dewa_c_is_its_plain_loops(b_e, every):
     costs = torch.rand(43, N, S, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     learner = td.DEWA_C(N, S, b_e, every=every)
@@ -151,6 +161,7 @@ def test_the_plain_sync_is_right_up_to_a_shift():
     assert (learner.estimates - costs.double().sum((0, 2))).std() < 1e-12
 
 
+@pytest.mark.slow
 def test_every_is_unbiased_against_an_adversary_who_watches_the_probabilities():
     def error(seed):
         learner, true, cost = td.EWA(2, 1, eta=1e-3, every=3, seed=seed), 0.0, 1.0
@@ -164,6 +175,7 @@ def test_every_is_unbiased_against_an_adversary_who_watches_the_probabilities():
 
 
 @pytest.mark.parametrize("name", ["DEWA_S_P", "DEWA_M_P"])
+@pytest.mark.slow
 def test_the_meta_level_learns_from_the_exact_costs_of_the_picks(name):
     learner, costs = (
         getattr(td, name)(N, S, 3, copies=3, eta=2, eta_meta=0.7, seed=1),
@@ -178,6 +190,7 @@ def test_the_meta_level_learns_from_the_exact_costs_of_the_picks(name):
     torch.testing.assert_close(learner.probs, shares @ (-2 * learner.estimates).softmax(1))
 
 
+@pytest.mark.slow
 def test_the_accountant_s_closed_forms():
     costs = torch.full((10, 300, 4), 0.5)
     for learner, polls, reports, size in [

@@ -24,6 +24,7 @@ import torchdewa as td
 
 @every_learner
 @both_backends
+@pytest.mark.slow
 def test_a_bad_cost_is_named_and_changes_nothing(build, backend, device):
     learner, twin = build(backend=backend, device=device), build()
     costs = costs_for(1500).to(device)
@@ -133,6 +134,7 @@ FORMS = {
 @every_learner
 @both_backends
 @pytest.mark.filterwarnings("error", "ignore::torchdewa.ScaleWarning")
+@pytest.mark.slow
 def test_any_form_of_the_costs_gives_the_same_picks(build, backend):
     costs = (costs_for(6) > 0.13).float()
     picks = build().run(costs)
@@ -173,6 +175,7 @@ def test_autocast_and_inference_mode_change_nothing(build, backend):
 
 @both_backends
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.slow
 def test_small_costs_in_half_precision_stay_unbiased(dtype, backend):
     costs = torch.full((200, 4, 50), 1e-4, dtype=dtype)
     learner = td.DEWA_S(4, 50, 4, eta=1, runs=500, seed=0, validate=False, backend=backend)
@@ -183,6 +186,7 @@ def test_small_costs_in_half_precision_stay_unbiased(dtype, backend):
 @both_backends
 @pytest.mark.parametrize("size", [1e-4, 300.0])
 @pytest.mark.parametrize("way", ["step", "run", "lazy"])
+@pytest.mark.slow
 def test_a_scale_that_does_not_fit_warns_once_with_one_that_does(size, way, backend):
     def play(scale):
         learner = td.DEWA_S(N, S, 6, scale, seed=0, backend=backend)

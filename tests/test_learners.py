@@ -48,6 +48,7 @@ def test_step_run_kernels_and_torch_ops_agree(build, options, device):
     seed=st.integers(0, 2**64 - 1),
     dtype=st.sampled_from([torch.float32, torch.float64]),
 )
+@pytest.mark.slow
 def test_any_size_and_chunking_gives_the_same_picks(name, n, s, size, cuts, seed, dtype):
     costs = (costs_for(20, n, s) * size).to(dtype)
     fused, plain = ZOO[name](n, s, seed=seed), ZOO[name](n, s, seed=seed, backend="torch")
@@ -58,6 +59,7 @@ def test_any_size_and_chunking_gives_the_same_picks(name, n, s, size, cuts, seed
 
 
 @every_learner
+@pytest.mark.slow
 def test_run_is_step_across_blocks(build):
     costs = costs_for(1100)
     stepped, run = build(), build()
@@ -112,6 +114,7 @@ def test_picks_follow_probs(build):
 
 
 @every_learner
+@pytest.mark.slow
 def test_it_finds_the_best_expert(build):
     costs = costs_for(3000) + 0.06
     costs[:, 0] /= 4
@@ -153,6 +156,7 @@ def test_the_global_generator_gives_the_seed_and_nothing_more(build):
 @both_backends
 @pytest.mark.parametrize("unit", [1024.0, 2.0**-40])
 @pytest.mark.parametrize("name", ["DEWA_S", "DEWA_S_P", "DEWA_M", "DEWA_C", "EWA", "Exp3"])
+@pytest.mark.slow
 def test_the_adaptive_rate_ignores_the_unit(name, unit, backend):
     def picks(unit):
         sizes = (N, S) if name in ("EWA", "Exp3") else (N, S, 4)

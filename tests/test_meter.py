@@ -68,6 +68,7 @@ def _on_ranks(rank, size, folder):
     return messages[0] == messages[1], spread.accountant.words
 
 
+@pytest.mark.slow
 def test_ranks_give_their_own_columns_and_rank_0_logs(tmp_path):
     (same, words), _ = launch(_on_ranks, 2, tmp_path)
     assert same and read_run(tmp_path / "traffic")["traffic/words"][12] == words

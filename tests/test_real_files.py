@@ -164,6 +164,7 @@ def test_the_margin_covers_the_true_gap():
 
 
 @pytest.mark.skipif(not BENCHMARKS.is_dir(), reason="needs FluSight in ../shared/benchmarks")
+@pytest.mark.slow
 def test_flusight_as_an_array_and_as_a_long_table(tmp_path):
     with np.load(BENCHMARKS / "flusight-all.npz") as arrays:
         axes = [arrays[axis] for axis in ("days", "experts", "servers")]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import released
-from zoo import RELEASED, both_backends
+from zoo import RELEASED, both_backends, cases
 
 PINNED = json.loads((Path(__file__).parent / "fixtures/released-0.1.json").read_text())
 
@@ -26,7 +26,7 @@ def test_flags_remain():
 
 
 @both_backends
-@pytest.mark.parametrize("name", RELEASED)
+@pytest.mark.parametrize("name", cases(RELEASED))
 def test_picks_and_words_remain(name, backend):
     for way in released.WAYS:
         assert released.play(name, way, backend=backend) == PINNED["picks"][f"{name} {way}"], way

@@ -35,6 +35,7 @@ def eager_threads(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.slow
 def test_any_number_of_threads_gives_the_same_state(name, eager_threads):
     states, costs = [], costs_for(20, 400, 30)
     for count in (1, 3):
@@ -77,6 +78,7 @@ class Stepping(torch.utils.data.Dataset):
 
 @linux
 @pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.slow
 def test_forked_workers_can_step_after_the_parent_has(eager_threads):
     torch.set_num_threads(2)
     data, context = Stepping(), multiprocessing.get_context("fork")
@@ -99,6 +101,7 @@ def peak(job):
 
 
 @linux
+@pytest.mark.slow
 def test_memory_stays_small():
     """In MB beyond the input. A copy of the costs would take 400, or 2,000 for the stream."""
     program = """
@@ -124,6 +127,7 @@ def test_importing_loads_no_heavy_library():
     assert not {*heavy, "triton", "flwr", "lightning"} & set(loaded)
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_and_work_where_nothing_can_be_written(tmp_path):
     package = tmp_path / "torchdewa"
     shutil.copytree(Path(td.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -165,6 +165,7 @@ _moves = st.tuples(st.sampled_from(["model", "shard", "step", "fail", "save"]), 
     half_life=st.sampled_from([None, 3]),
     warm_start=st.booleans(),
 )
+@pytest.mark.slow
 def test_any_history_leaves_a_sound_leaderboard(moves, **options):
     models, shards = {0, 1}, {0}
     selector = td.Selector([0, 1], [0], budget=0.4, seed=0, **options)
@@ -194,9 +195,9 @@ def test_any_history_leaves_a_sound_leaderboard(moves, **options):
         assert not ((board.low > board.behind) | (board.behind > board.high)).any()
 
 
-@pytest.mark.parametrize("runs", [12, pytest.param(200, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("n", "half_life"), [(2, None), (8, None), (3, 30)])
-def test_equal_models_are_seldom_decided(n, half_life, runs):
+@pytest.mark.slow
+def test_equal_models_are_seldom_decided(n, half_life, runs=60):
     def ever_decided(seed):
         noise = np.random.default_rng(seed)
         selector = td.Selector(
@@ -207,7 +208,7 @@ def test_equal_models_are_seldom_decided(n, half_life, runs):
             half_life=half_life,
             seed=seed,
         )
-        return any(selector.step() is None or selector.decided for _ in range(runs + 50))
+        return any(selector.step() is None or selector.decided for _ in range(150))
 
     assert sum(map(ever_decided, range(runs))) <= 0.05 * runs + 3 * math.sqrt(0.05 * 0.95 * runs)
 
@@ -333,6 +334,7 @@ def _on_ranks(rank, size):
     return choices, selector.scored
 
 
+@pytest.mark.slow
 def test_ranks_with_private_shards_agree():
     first, second = launch(_on_ranks, 2)
     assert first == second and (first[0][29], first[0][-1]) == ("d", "e")

@@ -130,6 +130,7 @@ _names = st.lists(st.sampled_from(_AWKWARD), min_size=1, max_size=4, unique=True
     form=st.sampled_from(list(FORMS)),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.slow
 def test_random_tables_come_back_unchanged(
     tmp_path_factory, experts, servers, days, dates, layout, form, seed
 ):

@@ -10,6 +10,8 @@ import torchdewa as td
 from torchdewa import bounds, streams
 from torchdewa.evaluation import paper
 
+pytestmark = pytest.mark.slow
+
 
 def against_the_adversary(learner, days):
     adversary = streams.leader_adversary(learner.s, learner.aggregation)

@@ -55,6 +55,7 @@ def _save_and_resume(rank, size, folder):
 
 
 @single_process
+@pytest.mark.slow
 def test_a_distributed_checkpoint_resumes_on_the_ranks_and_in_one_process(tmp_path):
     assert launch(_save_and_resume, 2, tmp_path) == ["done"] * 2
     for name in KINDS:
@@ -96,6 +97,7 @@ def test_from_pretrained(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["DEWA_S-4", "DEWA_T"])
+@pytest.mark.slow
 def test_a_compiled_parent_compiles_once(name):
     torch.compiler.reset()
     parent, costs = torch.compile(Parent(ZOO[name]()), backend="eager"), costs_for(20)

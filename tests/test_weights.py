@@ -31,6 +31,7 @@ def test_the_rate_recovers_from_spikes(name, spikes, backend):
     assert learner.probs[2] > 0.99
 
 
+@pytest.mark.slow
 def test_ten_million_days_keep_a_small_lead():
     learner = td.EWA(2, 1, eta=0.1)
     days = torch.tensor([[1e3], [1e3 + 2.0**-20]], dtype=torch.float64).repeat(10**6, 1, 1)
@@ -54,6 +55,7 @@ def test_an_expert_comes_back_from_any_lag(backend):
 @pytest.mark.parametrize("eta", [None, 1000])
 @pytest.mark.parametrize("size", [1e30, 1e307, 1e-300])
 @pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.slow
 def test_extreme_costs_leave_a_distribution(build, size, eta, backend):
     learner = build(eta=eta, backend=backend, validate=False)
     picks = learner.run(costs_for(40).double() * size)
@@ -74,6 +76,7 @@ def test_float32_state_keeps_steps_that_it_cannot_resolve(eta):
     torch.testing.assert_close(narrow.probs.double(), wide.probs, rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_state_after_a_million_days():
     costs = costs_for(1_000_000, 3, 1) + 1
     learner = td.EWA(3, 1, eta=1e-5, dtype=torch.float32)

@@ -66,7 +66,17 @@ ZOO = RELEASED | dict(
     ]
 )
 
-every_learner = pytest.mark.parametrize("build", ZOO.values(), ids=ZOO.keys())
+QUICK = ("DEWA_S-4", "DEWA_M_P-2-copies=3", "DEWA_C-3-every=4", "DEWA_F-2.5", "DEWA_T", "EWA")
+
+
+def cases(names, value=str):
+    """A parameter for each of these learners. All but a few are marked as slow."""
+    return [
+        pytest.param(value(k), id=k, marks=() if k in QUICK else pytest.mark.slow) for k in names
+    ]
+
+
+every_learner = pytest.mark.parametrize("build", cases(ZOO, ZOO.get))
 both_backends = pytest.mark.parametrize("backend", ["auto", "torch"])
 
 

@@ -29,6 +29,12 @@ class Accountant:
 
     Each total is an int, or a `[runs]` tensor with `runs`. The counters stay on the learner's
     device until they are read.
+
+    Example:
+        >>> learner = torchdewa.EWA(n=3, s=2)
+        >>> played = learner.step(torch.ones(3, 2))
+        >>> learner.accountant
+        Accountant(words=8, polls=2, reports=6, bytes=26)
     """
 
     _TOTALS: tuple[str, ...] = ("words", "polls", "reports", "bytes")

@@ -44,8 +44,8 @@ server = ServerApp()
 @client.evaluate()
 def evaluate(message: Message, context: Context) -> Message:
     place = int(context.node_config["partition-id"])
-    if place == 2 and message.content.array_records and torch.rand(()) < 0.4:
-        raise ConnectionError("This node fails part of the time.")
+    if place == 2 and message.content["config"].get("server-round", 0) % 5 in (1, 3):
+        raise ConnectionError("This node fails in two rounds out of five.")
 
     def score(name: str, arrays: ArrayRecord) -> Tensor:
         weights = arrays.to_torch_state_dict()

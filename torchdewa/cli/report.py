@@ -11,7 +11,8 @@ _WIDTH = 100
 _RELIABLE = 0.9
 _COLUMNS = (
     "Regret: what a learner's picks cost a day beyond the best model, ± one deviation over the "
-    "runs. Scored: the share of the cells that it evaluated. A word is one number sent, and EWA "
+    "runs. It is below 0 if switching paid. "
+    "Scored: the share of the cells that it evaluated. A word is one number sent, and EWA "
     "sends them all. Ends on: its favourite after the last day, and the share of runs that agree."
 )
 
@@ -73,7 +74,7 @@ def _models(comparison: Comparison) -> str:
     )
 
     def cells(rank: int, model: Model) -> list[str]:
-        margin = "" if rank == 1 or model.margin is None else f"± {model.margin:#.2g}"
+        margin = "" if rank == 1 or model.margin is None else f"± {model.margin:.2g}"
         gap = f"{model.behind:#.3g}" if rank > 1 else ""
         coverage = (
             "<1%"

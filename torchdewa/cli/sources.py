@@ -84,7 +84,7 @@ def load(options: argparse.Namespace) -> NamedCosts:
         if foreign := [_TABLE[name] for name in given(_TABLE) if name != "maximize"]:
             raise ValueError(f"{foreign[0]} is for tables, not for HPO-B's format. Leave it out.")
         limits = {"days": options.days, "max_cells": options.max_cells}
-        own = {"normalize": options.file is not None} | given(_HPOB)
+        own: dict[str, Any] = {"normalize": options.file is not None} | given(_HPOB)
         data = load_hpob(path, **own, **limits, progress=True)
         kept = chosen(data.experts, options.experts or ["*"])
         experts = [data.experts[i] for i in kept]
@@ -105,10 +105,10 @@ def load(options: argparse.Namespace) -> NamedCosts:
         *data.notes,
         f"Kept the first {options.days} days. Coverage is that of the whole file.",
     ]
-    cut = {"costs": data.costs[first], "days": data.days[first], "notes": notes}
+    present = None if data.present is None else data.present[first]
     return dataclasses.replace(
-        data, present=None if data.present is None else data.present[first], **cut
-    )  # type: ignore[arg-type]
+        data, costs=data.costs[first], days=data.days[first], present=present, notes=notes
+    )
 
 
 def _is_hpob(path: Path) -> bool:

@@ -69,13 +69,16 @@ class Distributed(torch.nn.Module):
         log_dir: A TensorBoard run, in which rank 0 logs the traffic and the leaders. That takes no
             extra messages.
 
-    Example:
-        >>> learner = Distributed(torchdewa.DEWA_T(n=100, s=world_size))  # doctest: +SKIP
-        >>> played = learner.step(own_costs)  # doctest: +SKIP
-
     Attributes:
         learner: The wrapped learner.
         servers: The range of the servers that this rank holds.
+
+    Example:
+        >>> import torch.distributed as dist
+        >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+        >>> learner = torchdewa.distributed.Distributed(torchdewa.DEWA_T(n=100, s=3))
+        >>> played = learner.step(torch.rand(100, len(learner.servers)))
+        >>> dist.destroy_process_group()
     """
 
     learner: Learner

@@ -10,8 +10,8 @@ from ..readers.named_costs import NamedCosts
 from .regret import true_costs
 
 # Student's t at 97.5%, for 1 to 19 degrees of freedom.
-_T = (12.71, 4.3, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26, 2.23, 2.2, 2.18, 2.16, 2.14, 2.13)
-_T += (2.12, 2.11, 2.1, 2.09)
+_T = [12.71, 4.3, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26, 2.23, 2.2, 2.18, 2.16, 2.14, 2.13]
+_T += [2.12, 2.11, 2.1, 2.09]
 _CHUNK_CELLS = 1 << 22
 
 

@@ -38,6 +38,12 @@ class Simulation:
         words: The words sent up to and on each day.
         totals: Each expert's true total cost: `[n]`.
         ewa_words: What EWA would have sent in all.
+
+    Example:
+        >>> stream = torchdewa.streams.bernoulli(200, 10, 4)
+        >>> result = torchdewa.simulate(torchdewa.EWA(10, 4), stream)
+        >>> result.best_expert, int(result.words[-1])
+        (0, 8800)
     """
 
     experts: Tensor

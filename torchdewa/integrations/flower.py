@@ -146,6 +146,7 @@ class SelectorStrategy(Strategy):
     ) -> Iterable[Message]:
         question = self.selector.ask() if self.selector.shards else {}
         self._asked = {k: question[name] for k, name in self._nodes.items() if name in question}
+        config["server-round"] = server_round
         records = {name: _arrays(model) for name, model in self.selector.models.items()}
         sizes = {name: record.count_bytes() for name, record in records.items()}
         self.full_bytes += len(self._nodes) * sum(sizes.values())

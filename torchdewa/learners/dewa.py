@@ -96,6 +96,12 @@ class DEWA_S(Learner):
         power: Learn on this power of the sum, from as many independent estimates.
         server_initiated: The servers speak without a poll.
         options: `eta`, `seed`, `runs`, `half_life`, `every` and more: see `Learner`.
+
+    Example:
+        >>> learner = torchdewa.DEWA_S(n=10, s=4, b_e=2, seed=0)
+        >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
+        >>> int(learner.probs.argmax())
+        0
     """
 
     def __init__(
@@ -124,6 +130,12 @@ class DEWA_M(Learner):
         replacement: Sample the experts with replacement, as the paper does.
         threshold: Do without the broadcast channel: every cost above this is reported, in one
             round. A day's estimate is then too low by at most the threshold, on average.
+
+    Example:
+        >>> learner = torchdewa.DEWA_M(n=10, s=4, b_e=2, seed=0)
+        >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
+        >>> int(learner.probs.argmax())
+        0
     """
 
     def __init__(
@@ -153,6 +165,12 @@ class DEWA_L(Learner):
         draws: Take the geometric mean of this many estimates, for as many times the reports. The
             variance is finite only if `draws * p > 2`.
         threshold: As for `DEWA_M`, on the scaled costs. The bias is at most `draws * threshold`.
+
+    Example:
+        >>> learner = torchdewa.DEWA_L(n=10, s=4, b_e=5, p=3, draws=2, seed=0)
+        >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
+        >>> int(learner.probs.argmax())
+        0
     """
 
     def __init__(
@@ -187,6 +205,12 @@ class DEWA_C(Learner):
         b_e: The residuals that each server sends on a talking day.
         jitter: Blur the ranking of the residuals, so that servers with like costs speak of
             different experts. 0.15 helps on bursts.
+
+    Example:
+        >>> learner = torchdewa.DEWA_C(n=10, s=4, b_e=3, every=4, seed=0)
+        >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
+        >>> int(learner.probs.argmax())
+        0
     """
 
     def __init__(
@@ -200,6 +224,12 @@ class DEWA_S_P(Learner):
 
     It plays `copies` independent learners. Meta-level weights, at the rate `eta_meta`, choose
     between them from the exact cost of each one's pick. The rest is as for `DEWA_S`.
+
+    Example:
+        >>> learner = torchdewa.DEWA_S_P(n=10, s=4, b_e=2, copies=4, seed=0)
+        >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
+        >>> int(learner.probs.argmax())
+        0
     """
 
     def __init__(
@@ -218,7 +248,14 @@ class DEWA_S_P(Learner):
 
 
 class DEWA_M_P(Learner):
-    """`DEWA_M` in the high-probability form of `DEWA_S_P`. The copies share one walk."""
+    """`DEWA_M` in the high-probability form of `DEWA_S_P`. The copies share one walk.
+
+    Example:
+        >>> learner = torchdewa.DEWA_M_P(n=10, s=4, b_e=2, seed=0)
+        >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
+        >>> int(learner.probs.argmax())
+        0
+    """
 
     def __init__(
         self,
@@ -238,7 +275,14 @@ class DEWA_M_P(Learner):
 
 
 class DEWA_L_P(Learner):
-    """`DEWA_L` in the high-probability form of `DEWA_S_P`."""
+    """`DEWA_L` in the high-probability form of `DEWA_S_P`.
+
+    Example:
+        >>> learner = torchdewa.DEWA_L_P(n=10, s=4, b_e=5, p=3, seed=0)
+        >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
+        >>> int(learner.probs.argmax())
+        0
+    """
 
     def __init__(
         self,

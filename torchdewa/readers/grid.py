@@ -100,7 +100,7 @@ def _fill(
         )
     if diverged.any():
         costs[diverged] = ruin
-        who = listed(map(repr, itertools.compress(experts, diverged.any((0, 2)))))
+        who = listed(map(repr, (experts[i] for i in np.flatnonzero(diverged.any((0, 2))))))
         notes.append(
             f"Filled {diverged.sum():,} of {total:,} cells, which were infinite, with a cost of "
             f"{ruin:.4g}, worse than any other. They are of {who}."

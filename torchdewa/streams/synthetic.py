@@ -25,7 +25,12 @@ Draw = Callable[[np.random.Generator, np.ndarray, int], np.ndarray]
 
 @dataclass(frozen=True)
 class Stream:
-    """Costs that `simulate` can play. Each pass over it gives the same `[chunk, n, s]` tensors."""
+    """Costs that `simulate` can play. Each pass over it gives the same `[chunk, n, s]` tensors.
+
+    Example:
+        >>> torchdewa.streams.gaussian(days=100, n=10, s=4).tensor().shape
+        torch.Size([100, 10, 4])
+    """
 
     days: int
     n: int

@@ -65,7 +65,7 @@ def _report(
             residuals[first + j] = _clamp(held - value, real(LARGEST))
         for j in range(s if count else uint64(0)):
             total += values[j]
-        losses[i], reports = _clamp(total * (step if step else 1.0), CEILING), reports + count
+        losses[i], reports = _clamp(total * (step if step else 1.0), CEILING), reports + int(count)
     return reports
 
 

@@ -131,7 +131,9 @@ class TritonKernels(TorchOps):
         scratch = self._one_day if days == 1 else self._many_days
         costs = costs if costs.dtype in _TYPES else widen(costs)
         played, tallies = (self._clock.new_empty(days, replicas, *k) for k in ((), (len(KINDS),)))
-        given = self._shared | scratch | {"played": played, "tallies": tallies, "days": days}
+        given: Arguments = (
+            self._shared | scratch | {"played": played, "tallies": tallies, "days": days}
+        )
         given |= zip(
             ("costs", "by_day", "by_expert", "by_server"), (costs, *costs.stride()), strict=True
         )

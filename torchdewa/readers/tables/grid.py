@@ -26,7 +26,8 @@ def to_grid(table: Table, options: Options) -> Grid:
     if options.experts is not None and columns.expert is not None:
         labels, index = table.labels(columns.expert)
         table = table.keep(np.isin(index, chosen(labels, options.experts)))
-    notes, doubts = [*table.notes, *_notes(table, columns, headers)], []
+    notes = [*table.notes, *_notes(table, columns, headers)]
+    doubts: list[str] = []
     values = _values(table, columns, options)
 
     one = Axis(["0"], np.zeros(1, np.int32))

@@ -67,7 +67,7 @@ def is_bookkeeping(name: str) -> bool:
 
 
 def may_be_a_rate(name: str) -> bool:
-    """ "lr" is a learning rate, or logistic regression."""
+    """The name "lr" is for a learning rate, or for logistic regression."""
     return _words(re.split(" - |/", name)[-1]) == "lr"
 
 

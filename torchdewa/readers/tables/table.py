@@ -71,7 +71,7 @@ class Table(NamedTuple):
         return any(kind(self.cells[column].type) for kind in kinds)
 
     def kind(self, column: int) -> str:
-        """ "numbers", "text" or "empty", by most of its first distinct values."""
+        """One of "numbers", "text" and "empty", by most of its first distinct values."""
         cells = self.cells[column]
         if self.is_typed(column):
             return (

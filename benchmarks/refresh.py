@@ -1,0 +1,46 @@
+"""Run the benchmarks, and write their tables and pictures into the docs.
+
+A page asks for the parts of a benchmark between `<!-- speed paths -->` and `<!-- end -->`.
+"""
+
+import argparse
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import sources
+
+HERE = Path(__file__).parent
+DOCS = HERE.parent / "docs"
+BLOCK = re.compile(r"^(<!-- (\w+)([\w ]*) -->\n).*?^(?=<!-- end -->)", re.DOTALL | re.MULTILINE)
+BENCHMARKS = ("selection", "tradeoff", "speed", "network", "reading")
+
+
+def output_of(name: str, parts: list[str], data: list[Path]) -> str:
+    command = [sys.executable, HERE / f"{name}.py", *(data if name in BENCHMARKS[:2] else [])]
+    command += ["--only", *parts] if parts else []
+    command += ["--out", DOCS / "images"] if name == "tradeoff" else []
+    return subprocess.check_output(command, text=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    sources.add_arguments(parser)
+    parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=BENCHMARKS)
+    given = parser.parse_args()
+    data = [given.hpob, *given.more]
+
+    def refreshed(block: re.Match[str]) -> str:
+        if block[2] not in given.only:
+            return block[0]
+        return f"{block[1]}\n{output_of(block[2], block[3].split(), data).strip()}\n\n"
+
+    for page in sorted(DOCS.glob("*.md")):
+        page.write_text(BLOCK.sub(refreshed, page.read_text("utf-8")), "utf-8")
+    if "tradeoff" in given.only:
+        output_of("tradeoff", ["sum", "max", "l2"], data)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+site_name: torchdewa
+site_description: Choose the best of n models with few evaluations and little traffic
+strict: true
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warnings: false}
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - tutorial.md
+  - choosing.md
+  - How to:
+      - selector.md
+      - learners.md
+      - files.md
+      - tensorboard.md
+      - distributed.md
+      - flower.md
+      - lightning.md
+  - Explanations:
+      - protocols.md
+      - evaluations.md
+      - tradeoffs.md
+      - performance.md
+      - reproduction.md
+  - reference.md
+  - development.md
