@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -16,7 +17,7 @@ class Axis(NamedTuple):
 
     def merged(self) -> "Axis":
         """With the names that differ only in letter case or spacing as one, in its usual form."""
-        keys = [" ".join(name.casefold().split()) for name in self.names]
+        keys = [" ".join(normalize("NFKC", name).casefold().split()) for name in self.names]
         if len(set(keys)) == len(keys):
             return self
         counts = np.bincount(self.places, minlength=len(keys))

@@ -11,7 +11,7 @@ from .names import Headers
 from .table import Table, fold
 
 _FOLD = re.compile(r"(?i)(.*?)[ _-]?((?:split|fold|cv)[ _-]?\d+)[ _-]?(.*)")
-_SCIKIT_LEARN = re.compile(r"split\d+_(test|train)_.+")
+_SCIKIT_LEARN = re.compile(r"(?i)split\d+[ _](test|train)[ _].+")
 
 
 def unfold(table: Table, headers: Headers) -> tuple[Table, bool] | None:
@@ -19,7 +19,7 @@ def unfold(table: Table, headers: Headers) -> tuple[Table, bool] | None:
     metrics: dict[str, dict[int, str]] = {}
     for place, name in enumerate(table.header):
         if found := _FOLD.fullmatch(name):
-            metrics.setdefault(f"{found[1]} {found[3]}".strip(), {})[place] = found[2]
+            metrics.setdefault(f"{found[1]} {found[3]}".strip(), {})[place] = found[2].lower()
     metrics = {metric: folds for metric, folds in metrics.items() if len(folds) > 1}
     taken = {place for folds in metrics.values() for place in folds}
     if not metrics or any(names.candidates(table.header, r, headers)[0] for r in ("day", "server")):
@@ -39,6 +39,8 @@ def unfold(table: Table, headers: Headers) -> tuple[Table, bool] | None:
 
     if model is not None:
         models = table.text(model).to_pylist()
+        if totals := [i for i, name in enumerate(models) if fold(name) in ("total", "sum")]:
+            raise ValueError(f"row {table.row(totals[0])} is a total, and no model. Remove it.")
     else:
         parts = [
             [f"{table.header[p][6:]}={v}" for v in table.text(p).to_pylist()] for p in settings

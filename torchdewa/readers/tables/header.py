@@ -32,10 +32,14 @@ def find_header(splits: Mapping[Place, list[str]], headers: Headers) -> Place:
     # In a tie, commas are the likeliest to be decimal marks.
     separator, width = max(widths, key=lambda shape: (widths[shape], shape[0] != ","))
     lines = [place for place in splits if place[1] == separator]
-    first = next(
-        (p for p in lines if len(splits[p]) >= width and 2 * merit(p)[1] > width - 1 + (width > 2)),
-        lines[0],
-    )
+
+    def is_full(place: Place) -> bool:
+        """A title fills one cell, where a header may lack the name of an index."""
+        cells = splits[place]
+        named = merit(place)[1] + (not cells[0])
+        return len(cells) >= width and named > max(1, width // 2)
+
+    first = next(filter(is_full, lines), lines[0])
     best = max([*filter(names_the_day, splits), first], key=merit)
     if all(map(_FRACTION.fullmatch, splits[best])):
         raise ValueError(f"row {best[0] + 1} holds numbers. Put a row of names above it.")

@@ -37,6 +37,7 @@ _BOOKKEEPING = re.compile(
     """,
     re.VERBOSE,
 )
+_BAND = re.compile(r"(?i)__(min|max)$")  # The edges of a band in a W&B chart.
 _LOSS = re.compile(r"(^|_)(loss|cost|error|err|wis|mae|mse|rmse|nll|crps|brier|perplexity)(_|$)")
 _SCORE = re.compile(r"(^|_)(acc|accuracy|f1|auc|auroc|score|reward|r2|precision|recall)(_|$)")
 _HELD_OUT = re.compile(r"(^|_)(val|valid|validation|eval|test)(_|$)")
@@ -60,7 +61,7 @@ def is_bookkeeping(name: str) -> bool:
     own = name.rpartition(" - ")[2]
     parts = _words(own), _words(own.rpartition("/")[2])
     return (
-        name.endswith(("__MIN", "__MAX"))
+        bool(_BAND.search(name))
         or own.startswith("config/")
         or any(map(_BOOKKEEPING.fullmatch, parts))
     )
