@@ -79,6 +79,7 @@ def test_a_cold_start_says_what_it_does(capsys):
     assert capsys.readouterr().err.count("Compiling") == 1
 
 
+@pytest.mark.slow
 def test_names_stay_text(command):
     names = ["=cmd|' /c calc'!A0", "../../up", r"$\nosuch{$", "\x1b[2J"]
     with open("$^$.csv", "w", newline="") as file:
@@ -129,6 +130,7 @@ def assert_keeps_format_1(fixture, written):
     assert old["format_version"] == new["format_version"] == 1 and layout(old) <= layout(new)
 
 
+@pytest.mark.slow
 def test_compare_s_files_keep_their_format(command):
     command("compare", TABLE, "--out", "out")
     assert_keeps_format_1("compare-v1.json", "out/results.json")

@@ -52,12 +52,12 @@ def test_float32_state_needs_no_float64(build):
 
 def test_costs_from_another_device_take_the_kernels_with_one_warning(monkeypatch):
     learner, costs = ZOO["DEWA_S-4"](validate=False), costs_for(3)
-    arriving = iter(costs.split(1))
+    arriving, expected = iter(costs.split(1)), ZOO["DEWA_S-4"]().run(costs)
     monkeypatch.setattr(engine, "move", lambda *_: next(arriving))
     with pytest.warns(RuntimeWarning, match="copied whole.*device='meta'") as caught, Ops() as ops:
         picks = step_through(learner, costs.to("meta"))
     assert len(caught) == 1 and not any("scatter" in name for name in ops.names)
-    assert torch.equal(picks, ZOO["DEWA_S-4"]().run(costs))
+    assert torch.equal(picks, expected)
 
 
 @pytest.mark.slow

@@ -106,6 +106,7 @@ def _start(rank, size):
     return spread.seed, first
 
 
+@pytest.mark.slow
 def test_ranks_agree_on_the_seed_and_refuse_other_settings():
     torch.manual_seed(0)
     single = td.DEWA_S(N, S, 4)

@@ -13,6 +13,7 @@ from torchdewa.estimators.focus import Focus
 
 @pytest.mark.parametrize("warm_start", [True, False])
 @pytest.mark.parametrize("aggregation", ["sum", "max"])
+@pytest.mark.slow
 def test_dewa_f_is_unbiased_against_an_adaptive_adversary(aggregation, warm_start):
     errors = []
     for seed in range(400):
@@ -70,6 +71,7 @@ def test_dewa_f_s_regret_grows_with_the_root_of_the_days():
     "build", [lambda: td.DEWA_F(N, S, 2, seed=1), lambda: td.DEWA_T(N, S, seed=1)]
 )
 @pytest.mark.parametrize(("shift", "unit"), [(-3.0, 1.0), (0.0, 1e-9), (100.0, 7e3)])
+@pytest.mark.slow
 def test_a_shift_or_a_unit_leaves_the_picks_alone(build, shift, unit):
     costs = costs_for(200).double()
     assert torch.equal(build().run((costs + shift) * unit), build().run(costs))

@@ -49,6 +49,7 @@ def test_dewa_s_scores_exactly_its_share_of_the_cells():
 
 
 @pytest.mark.parametrize("kind", [td.DEWA_S, td.DEWA_M_P, td.BASE_S])
+@pytest.mark.slow
 def test_a_silent_day_has_no_words_and_no_calls(kind):
     learner, talked = kind(N, S, N, every=4, seed=0), []
     for day in costs_for(400):

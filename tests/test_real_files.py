@@ -131,6 +131,7 @@ def test_what_may_be_wrong_is_a_warning(saved, content, words):
         assert words in load_costs(saved(content)).notes[-1]
 
 
+@pytest.mark.slow
 def test_a_duplicate_names_the_column_that_tells_it_apart(saved, compare):
     file = saved("day,expert,lead,cost\n1,p,1,5\n1,p,2,1\n1,q,1,4\n1,q,2,7\n")
     assert "Column 'lead' tells them apart: pick rows with `where` (--where lead=1)" in compare(
@@ -140,6 +141,7 @@ def test_a_duplicate_names_the_column_that_tells_it_apart(saved, compare):
     assert compare(file, "--where", "lead=1.0")[1]["models"][0]["name"] == "q"
 
 
+@pytest.mark.slow
 def test_negative_costs_are_reported_in_the_file_s_units(saved, compare):
     output, results = compare(saved(KINDS["negative costs"][0]))
     assert "shifted by 3" in output and results["best_cost"] == -2.5
@@ -147,6 +149,7 @@ def test_negative_costs_are_reported_in_the_file_s_units(saved, compare):
 
 
 @pytest.mark.parametrize("name", ["costs.zip", "costs.json"])
+@pytest.mark.slow
 def test_a_learner_that_has_heard_nothing_is_undecided(saved, compare, name):
     records = json.dumps([{"p": 0.8, "q": 0.2}] * 3)
     output, results = compare(saved(zipped({"t": records}) if "zip" in name else records, name))

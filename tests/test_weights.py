@@ -21,7 +21,9 @@ def test_probs_are_those_of_plain_loops(eta, half_life, backend):
 
 @both_backends
 @pytest.mark.parametrize("name", ["EWA", "DEWA_S", "DEWA_M", "DEWA_C", "DEWA_F", "DEWA_T"])
-@pytest.mark.parametrize("spikes", [[0], [0, 5, 300]], ids=str)
+@pytest.mark.parametrize(
+    "spikes", [[0], pytest.param([0, 5, 300], marks=pytest.mark.slow)], ids=str
+)
 def test_the_rate_recovers_from_spikes(name, spikes, backend):
     costs = torch.tensor([[0.5], [0.5], [0.1]]).repeat(800, 1, 1)
     costs[spikes, 0] = 1e6

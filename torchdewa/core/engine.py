@@ -1,5 +1,6 @@
 """Takes a learner through its days: it owns the state, checks the costs, and drives a back end."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -108,7 +109,8 @@ class Engine:
 
     def step(self, costs: Any, present: Any) -> Tensor:
         """Play one day. Returns the picks, in `pick_shape`."""
-        if self.whole and self.watch.sleeps(self.backend):
+        wake = self.watch.wake
+        if self.whole and (wake == math.inf or self.backend.day < wake):
             picks = self.backend.step(costs, present, self.validate)
             if picks is not None:
                 return picks

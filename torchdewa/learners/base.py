@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 
 from .. import backends
 from .._arguments import choice, flag, integer, optional_positive, seed_from
@@ -111,7 +112,6 @@ class Learner(StateModule):
         shape = (runs,) if runs else ()
         self._engine = Engine(protocol, seed_from(seed), device, dtype, validate, backend, shape)
 
-    @exclusive
     def step(self, costs: ArrayLike | CostFunction, *, present: ArrayLike | None = None) -> Tensor:
         """Take a day's costs, and return the expert that was played: `expert` before the call.
 
@@ -122,6 +122,13 @@ class Learner(StateModule):
 
         If anything is raised, the learner is as it was.
         """
+        if is_compiling():
+            return self._step_outside_the_graph(costs, present)
+        with self._lock:  # Not through `exclusive`, which would add a tenth to a small day.
+            return self._engine.step(costs, present)
+
+    @exclusive
+    def _step_outside_the_graph(self, costs: Any, present: Any) -> Tensor:
         return self._engine.step(costs, present)
 
     @exclusive

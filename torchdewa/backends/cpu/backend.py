@@ -36,7 +36,7 @@ class CpuKernels(TorchOps):
         self._shape = self.estimator.n, self.estimator.s
         self._opens = self.estimator.opening_days if self._kind else np.inf
         self._picks = state.weights.pick.numpy()[:, 0].reshape(pick_shape)
-        self._longer: Block | None = None
+        self._blocks: dict[int, Block] = {}  # By their days. A run has two lengths at most.
         self._laid_out: dict[np.dtype, np.ndarray] = {}
 
     @functools.cached_property
@@ -44,6 +44,12 @@ class CpuKernels(TorchOps):
         assert self._kind is not None
         block = self._kind(self.protocol, self.state, 1)
         self._played = block.played[0].reshape(self.pick_shape)
+        return block
+
+    def _block(self, days: int) -> Block:
+        assert self._kind is not None
+        block = self._blocks.pop(days, None) or self._kind(self.protocol, self.state, days)
+        self._blocks = dict([*self._blocks.items()][-1:]) | {days: block}
         return block
 
     def expert(self) -> Tensor:
@@ -81,10 +87,7 @@ class CpuKernels(TorchOps):
     ) -> tuple[Tensor, Tensor] | None:
         if not (check or self.fuses(costs)):
             return super().play(costs, present, check)
-        if len(costs) > 1 and (self._longer is None or self._longer.days != len(costs)):
-            assert self._kind is not None
-            self._longer = self._kind(self.protocol, self.state, len(costs))
-        block = self._longer if self._longer and len(costs) > 1 else self._today
+        block = self._today if len(costs) == 1 else self._block(len(costs))
         mask = None if present is None else present.numpy()
         if not block.play(widen(costs).contiguous().numpy(), mask, self.day, check):
             return None

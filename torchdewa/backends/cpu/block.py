@@ -1,5 +1,6 @@
 """`Protocol.play` through the kernels, for blocks of one length, in place on the state."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,7 @@ from .check import check, open_days, screen
 from .hedge import hedge
 from .jit import Function
 from .norm import norm_picks
-from .threads import bind
+from .threads import bind, direct
 from .walk import walk_picks
 
 # A weight update takes about as long as reading this many cells.
@@ -49,6 +50,7 @@ class Block:
     """
 
     checks = False  # Whether the kernel checks all the costs, in the same pass.
+    strict = False  # Whether the costs of this call are to be checked.
     masks = False  # Whether it skips absent servers. Otherwise it gets neutral costs for them.
 
     def __init__(self, protocol: Protocol, state: State, days: int) -> None:
@@ -67,24 +69,30 @@ class Block:
         self.played = self.picks[..., 0]
         self.by_server = np.zeros(len(KINDS), np.int64)  # What is certain on a talking day.
         self.by_server[POLL] = not self.estimator.server_initiated
-        self._kernel = self.bind()
+        self._specialize = self.bind()
+        self._kernels: dict[np.dtype, tuple[Function, Function]] = {}
         self._certain = np.tile(self.by_server * s, (*lanes[:2], 1))
         self._plain = self.estimator.every == 1  # Whether `talk` and `present` are all true.
-        self._check = bind(check, days * n * s, days * n * s, self.estimator.signed)
         own = self.estimator.signed, self.present, neutral(self.estimator.p)
         self._screen = bind(screen, days * n, days * n * s, *own)
         timing = self.estimator.every, self.estimator.reads_daily, self.present, self.by_server
         self._open = partial(open_days, self.streams, *timing, self.talk, self.sent)
         self._finish = self._bind_query() if protocol.query else None
 
-    def bind(self) -> Function:
-        """A function of `(costs, day, check)` that plays the days. False means a bad cost."""
+    def bind(self) -> Callable[[np.ndarray], Function]:
+        """From an example of the costs, a function of `(costs, day)` that plays the days.
+
+        If it `checks`, it returns false for a bad cost while `strict`, and changes no state.
+        """
         raise NotImplementedError
 
-    def weighing(self, kernel: Function, *own: object) -> Function:
-        """Bind a kernel that moves the weights too."""
-        weights = self.estimator.rule, self.state.weights, self.state.streams, self.picks
-        return bind_weights(kernel, *weights, *own)
+    def weighing(
+        self, kernel: Function, streams: Tensor, *own: object
+    ) -> Callable[[np.ndarray], Function]:
+        """`bind`, for a kernel that moves the weights too."""
+        weights = self.estimator.rule, self.state.weights, streams, self.picks
+        bound = bind_weights(kernel, *weights, *own)
+        return lambda costs: direct(bound, costs, 0)
 
     def ask(self, day: int) -> np.ndarray | None:
         """If it is quick to say, the experts that each server reads: `[slots, s]`, -1 for none."""
@@ -100,6 +108,7 @@ class Block:
 
     def play(self, costs: np.ndarray, present: np.ndarray | None, day: int, check: bool) -> bool:
         """Play `costs`, `[days, n, s]`. If `check` fails, returns false and changes no state."""
+        valid, kernel = self._kernels.get(costs.dtype) or self._kernels_for(costs)
         if present is not None:
             self.present[...], self._plain = present, False
             copies = not self.masks or self._finish is not None
@@ -108,19 +117,25 @@ class Block:
                 return False
             costs = out.reshape(costs.shape) if copies else costs
             self._open(day)
-        elif check and not self.checks and not self._check(costs):
+        elif check and not self.checks and not valid(costs):
             return False
         elif self._plain:
             self.sent[...] = self._certain
         else:
             self.present[...], self._plain = True, self.estimator.every == 1
             self._open(day)
-        if self._kernel(costs, day, check) is False:
+        self.strict = check
+        if kernel(costs, day) is False and self.checks:
             return False
         if self._finish:
             self._finish(costs, day)
         self._tally += self.sent if self.days == 1 else self.sent.sum(0)
         return True
+
+    def _kernels_for(self, costs: np.ndarray) -> tuple[Function, Function]:
+        valid = bind(check, costs.size, costs.size, self.estimator.signed)
+        self._kernels[costs.dtype] = direct(valid, costs), self._specialize(costs)
+        return self._kernels[costs.dtype]
 
     def _bind_query(self) -> Function:
         """The rest of a -P form's day: the exact costs of the picks, and the meta weights."""

@@ -13,8 +13,8 @@ from numba.core.runtime import rtsys
 Function = Callable[..., Any]
 
 # Numba refreshes a cached kernel when its own file changes, but not when a helper's file does.
-_CONSTANTS = "focus", "guess", "tracking", "accountant", "random", "weights"
-_PATTERNS = "backends/cpu/*.py", *(f"**/{name}.py" for name in _CONSTANTS)
+_PATTERNS = ["backends/cpu/*.py", "accountant.py", "random.py", "weights.py"]
+_PATTERNS += [f"estimators/{name}.py" for name in ("focus", "guess", "tracking")]
 _SOURCES = sorted(path for pattern in _PATTERNS for path in Path(__file__).parents[2].glob(pattern))
 _VERSION = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
 

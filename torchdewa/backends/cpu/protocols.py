@@ -1,6 +1,7 @@
 """Each estimator's kernel, bound to a block of days. `BLOCKS` finds it by `Estimator.kernel`."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from .focus import Memory, focus
 from .hedge import hedge, hedge_bandit
 from .jit import Function
 from .norm import norm_all
-from .threads import bind
+from .threads import bind, direct
 from .tracking import track
 from .walk import walk_sample
 
@@ -29,23 +30,27 @@ class _Estimating(Block):
         """A function of `(costs, day)` that adds to `out`: `[days, replicas, lanes, n]`."""
         raise NotImplementedError
 
-    def bind(self) -> Function:
+    def bind(self) -> Callable[[np.ndarray], Function]:
         estimator, state = self.estimator, self.state
-        lanes = np.empty((*self.talk.shape, self.protocol.lanes, estimator.n))
-        estimate, gain = self.bind_estimate(lanes), 1 if estimator.reads_daily else estimator.every
-        streams = state.streams[random.PICK]
-        weigh = bind_weights(hedge, estimator.rule, state.weights, streams, self.picks)
-        self._lanes, self._weigh = lanes, weigh
+        self._lanes = lanes = np.empty((*self.talk.shape, self.protocol.lanes, estimator.n))
+        bound, gain = self.bind_estimate(lanes), 1 if estimator.reads_daily else estimator.every
+        weights = estimator.rule, state.weights, state.streams[random.PICK], self.picks
+        self._weigh = weigh = direct(bind_weights(hedge, *weights), lanes, 0)
+        plain = estimator.lanes == gain == 1
 
-        def play(costs: np.ndarray, day: int, check: bool) -> bool:
-            lanes.fill(0)
-            if not estimate(costs, day) and check and self.checks:
-                return False
-            losses = lanes if estimator.lanes == 1 else estimator.merge(lanes)
-            weigh(losses if gain == 1 else losses * gain, day)
-            return True
+        def specialize(example: np.ndarray) -> Function:
+            estimate = direct(bound, example, 0)
 
-        return play
+            def play(costs: np.ndarray, day: int) -> bool:
+                lanes.fill(0)
+                if not estimate(costs, day) and self.checks and self.strict:
+                    return False
+                weigh(lanes if plain else estimator.merge(lanes) * gain, day)
+                return True
+
+            return play
+
+        return specialize
 
 
 class _Thinning(_Estimating):
@@ -141,35 +146,33 @@ class _Carry(_Estimating):
 
 
 class _Bandit(Block):
-    def bind(self) -> Function:
-        estimator, state, self.by_server[VALUE] = self.estimator, self.state, 1
-        weights = estimator.rule, state.weights, state.streams[random.PICK], self.picks
-        play = bind_weights(hedge_bandit, *weights, self.talk, estimator.p, float(estimator.every))
-        return lambda costs, day, check: play(costs, day) or None
+    def bind(self) -> Callable[[np.ndarray], Function]:
+        own, self.by_server[VALUE] = (self.talk, self.estimator.p, float(self.estimator.every)), 1
+        return self.weighing(hedge_bandit, self.state.streams[random.PICK], *own)
 
 
 class _Tracking(Block):
     estimator: Any
     masks = True
 
-    def bind(self) -> Function:
+    def bind(self) -> Callable[[np.ndarray], Function]:
         names = "residuals", "steps", "phases", "offsets", "anchors"
         memory = tuple(self.state.memory[name].numpy() for name in names)
         fineness = self.estimator.tolerance / math.sqrt(self.estimator.s)
-        play = self.weighing(track, self.talk, self.present, memory, fineness, self.sent)
-        return lambda costs, day, check: play(costs, day) or None
+        own = self.talk, self.present, memory, fineness, self.sent
+        return self.weighing(track, self.state.streams, *own)
 
 
 class _Focus(Block):
     estimator: Any
     masks = True
 
-    def bind(self) -> Function:
+    def bind(self) -> Callable[[np.ndarray], Function]:
         own = self.estimator
         self._memory = Memory(*(self.state.memory[name].numpy() for name in Memory._fields))
         settings = own.p, own.lookahead, own.half_life, ceiling(torch.float64), own.every, own.busy
-        play = self.weighing(focus, self.talk, self.present, self._memory, settings, self.sent)
-        return lambda costs, day, check: play(costs, day) or None
+        given = self.talk, self.present, self._memory, settings, self.sent
+        return self.weighing(focus, self.state.streams, *given)
 
     def ask(self, day: int) -> np.ndarray | None:
         requests = self._memory.requests[0]

@@ -9,6 +9,7 @@ import os
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
+import numba.extending
 import torch
 
 from .jit import Function
@@ -33,6 +34,17 @@ def bind(kernel: Function, items: int, cells: int, *arguments: Any) -> Function:
     if most < 2:
         return functools.partial(kernel, 0, items, *arguments)
     return functools.partial(_spread, kernel, items, most, *arguments)
+
+
+def direct(bound: Function, *examples: Any) -> Function:
+    """What `bind` gave, for arguments of the types of `examples` alone.
+
+    It skips Numba's look at the types, which takes as long as a small day's work.
+    """
+    if not (isinstance(bound, functools.partial) and numba.extending.is_jitted(bound.func)):
+        return bound
+    types = tuple(map(numba.typeof, (*bound.args, *examples)))
+    return functools.partial(bound.func.compile(types), *bound.args)  # type: ignore[attr-defined]
 
 
 def _spread(kernel: Function, items: int, most: int, *arguments: Any) -> bool:
