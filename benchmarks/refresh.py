@@ -13,7 +13,9 @@ import sources
 
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
-BLOCK = re.compile(r"^(<!-- (\w+)([\w ]*) -->\n).*?^(?=<!-- end -->)", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(
+    r"^(<!-- (?!end)(\w+)([\w ]*) -->\n).*?^(?=<!-- end -->)", re.DOTALL | re.MULTILINE
+)
 BENCHMARKS = ("selection", "tradeoff", "speed", "network", "reading")
 
 

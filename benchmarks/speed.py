@@ -215,7 +215,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--rounds", type=int, default=7, help="timings to take the median of")
+    parser.add_argument("--rounds", type=int, default=5, help="timings to take the median of")
     given = parser.parse_args()
     print(f"{machine()}, {torch.get_num_threads()} threads, on {given.device}")
     for name in given.only:

@@ -1,7 +1,7 @@
 """The interface that all learners share."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypedDict
 
 import torch
@@ -123,13 +123,13 @@ class Learner(StateModule):
         If anything is raised, the learner is as it was.
         """
         if is_compiling():
-            return self._step_outside_the_graph(costs, present)
+            return self._outside_the_graph(lambda: self._engine.step(costs, present))
         with self._lock:  # Not through `exclusive`, which would add a tenth to a small day.
             return self._engine.step(costs, present)
 
     @exclusive
-    def _step_outside_the_graph(self, costs: Any, present: Any) -> Tensor:
-        return self._engine.step(costs, present)
+    def _outside_the_graph(self, call: Callable[[], Tensor]) -> Tensor:
+        return call()
 
     @exclusive
     def ask(self) -> dict[int, Tensor]:
@@ -177,10 +177,12 @@ class Learner(StateModule):
         self._engine.compile(options)
 
     @property
-    @exclusive
     def expert(self) -> Tensor:
         """The pick for the coming day: a 0-d int64 tensor."""
-        return self._engine.backend.expert()
+        if is_compiling():
+            return self._outside_the_graph(lambda: self._engine.backend.expert())
+        with self._lock:
+            return self._engine.backend.expert()
 
     @property
     @exclusive

@@ -26,13 +26,15 @@ class Trouble(NamedTuple):
 
 
 class Contest:
-    """Attributes:
-    scored: How often each model was scored.
-    weights: Each shard's.
-    models, shards: Those in the field, in the learner's order.
-    failed: The models that wait after a bad score. They are tried again now and then.
-    broken: The same for shards.
-    level: The sum and the number of the rounds' levels.
+    """All that a Selector knows.
+
+    Attributes:
+        scored: How often each model was scored.
+        weights: Each shard's.
+        models, shards: Those in the field, in the learner's order.
+        failed: The models that wait after a bad score. They are tried again now and then.
+        broken: The same for shards.
+        level: The sum and the number of the rounds' levels.
     """
 
     def __init__(self, rules: Rules, seed: int) -> None:
@@ -67,7 +69,7 @@ class Contest:
         """Its place in the field. While models still change, the latest guess is the best one."""
         assert self.field is not None
         if self.rules.half_life is None:
-            return self.evidence.gaps().leader
+            return self.evidence.leader()
         unread = self.evidence.sums[0, 0] == 0
         return int(np.where(unread, np.inf, self.field.standings()).argmin())
 
@@ -79,14 +81,8 @@ class Contest:
         if self.field is None:
             if self.rules.warm_start or self.round or not (models and shards):
                 return {shard: models for shard in shards if models}
-            field, names = Field(self.rules, self.seed, len(models), len(shards)), models
-            return {
-                shards[j]: [names[i] for i in e.tolist()] for j, e in field.learner.ask().items()
-            }
-        question = {
-            self.shards[j]: [self.models[i] for i in experts.tolist()]
-            for j, experts in self.field.learner.ask().items()
-        }
+            return _question(Field(self.rules, self.seed, len(models), len(shards)), models, shards)
+        question = _question(self.field, self.models, self.shards)
         trial = [self.models[self.leader()], *models] if models else []
         for shard in self.shards if trial else ():
             question[shard] = list(dict.fromkeys(question.get(shard, []) + trial))
@@ -148,7 +144,8 @@ class Contest:
             np.zeros(len(models)),
         )
         self.models, self.shards, self.field = models, shards, field
-        field.load({"shares": shares_of(self._weights(), self.rules)})
+        days = np.array(int(costs is None))  # Without a look, the learner starts after its first.
+        field.load({"shares": shares_of(self._weights(), self.rules), "day_count": days})
         readings = counts
         if costs is not None:
             field.learner.step(costs)
@@ -160,24 +157,21 @@ class Contest:
         """Play the learner's day, and take its readings."""
         field = self.field
         assert field is not None
-        asked = {j: e.numpy() for j, e in field.learner.ask().items() if self.shards[j] in costs}
-        answers = {
-            j: np.array([costs[self.shards[j]][self.models[i]] for i in experts.tolist()])
-            for j, experts in asked.items()
-        }
-        models = np.concatenate([np.empty(0, int), *asked.values()])
-        values = np.concatenate([np.empty(0), *answers.values()])
-        columns = np.repeat(np.array(list(asked), int), list(map(len, asked.values())))
-        columns *= not self.rules.worst
+        shards, models = field.ask()
+        absent = [j for j in dict.fromkeys(shards.tolist()) if self.shards[j] not in costs]
+        if absent:
+            here = ~np.isin(shards, absent)
+            shards, models = shards[here], models[here]
+        pairs = zip(shards.tolist(), models.tolist(), strict=True)
+        values = np.array([costs[self.shards[j]][self.models[i]] for j, i in pairs], float)
+        columns = shards * (not self.rules.worst)
         own, standings = field.skills[models] + field.details[models, columns], field.standings()
-        if not np.isfinite(values).all():  # A failed model's guess stands in for its score.
+        if not math.isfinite(values.sum()):  # A failed model's guess stands in for its score.
             values = np.where(np.isfinite(values), values, field.levels[columns] + own)
-            edges = np.cumsum(list(map(len, asked.values())))[:-1]
-            answers = dict(zip(asked, np.split(values, edges), strict=True))
-        field.learner.tell(answers)
+        field.tell(shards, models, values, absent)
 
-        if self.rules.worst and answers:
-            values = np.max(list(answers.values()), 0)
+        if self.rules.worst and len(values):
+            values = values.reshape(len(self.shards) - len(absent), -1).max(0)
             models, columns, own = (part[: len(values)] for part in (models, columns, own))
         weights = (field.shares * len(field.shares))[columns]
         scores = Scores(models, columns, values - field.levels[columns] - own, weights)
@@ -229,6 +223,13 @@ class Contest:
     def _columns(self, table: np.ndarray) -> np.ndarray:
         """Costs by shard, as the guess has them."""
         return np.nanmax(table, 1, keepdims=True) if self.rules.worst else table
+
+
+def _question(field: Field, models: list[str], shards: list[str]) -> dict[str, list[str]]:
+    question: dict[str, list[str]] = {}
+    for j, i in zip(*(places.tolist() for places in field.ask()), strict=True):
+        question.setdefault(shards[j], []).append(models[i])
+    return question
 
 
 def _table(costs: Costs, models: list[str], shards: list[str]) -> np.ndarray:

@@ -89,6 +89,11 @@ class Evidence:
             sums, cohorts = np.delete(sums, 1, 0), np.maximum(cohorts - 1, 0)
         return Evidence(sums, cohorts)
 
+    def leader(self) -> int:
+        counts, totals = self.sums[0, :CHECKS]
+        simple = len(self.sums) == 1 and counts.all()
+        return int((totals / counts).argmin()) if simple else self.gaps().leader
+
     def gaps(self, rounds: int | None = None) -> Gaps:
         """The margins are worked out only if the `rounds` so far are given."""
         counts, n = self.sums[:, COUNT], len(self.cohorts)

@@ -29,8 +29,8 @@ class Player(Learner):
     """`DEWA_F`, as the rules want it."""
 
     def __init__(self, rules: Rules, seed: int, n: int, s: int) -> None:
-        own = "max" if rules.worst else "sum", rules.warm_start, 0 if rules.half_life else _ABREAST
-        focus = Focus(n, s, rules.budget * n, *own)
+        aggregation, abreast = "max" if rules.worst else "sum", 0 if rules.half_life else _ABREAST
+        focus = Focus(n, s, rules.budget * n, aggregation, True, abreast)
         super().__init__(focus, half_life=rules.half_life, seed=seed, validate=False, device="cpu")
 
 
@@ -59,11 +59,30 @@ class Field:
             }
             self.learner.load_state_dict({**self.learner.state_dict(), **entries, **tensors})
         memory = self.learner._engine.state.memory
-        self.shares = memory["shares"].numpy()
+        self.shares, self._requests = memory["shares"].numpy(), memory["requests"].numpy()[0]
+        self._costs = np.zeros((self.learner.n, self.learner.s))
         names = "levels", "skills", "details", "detail_sums", "counts", "reaches"
         self.levels, self.skills, self.details, self._sums, self._counts, self.reaches = (
             memory[name].numpy()[0] for name in names
         )
+
+    def ask(self) -> tuple[np.ndarray, np.ndarray]:
+        """The shard and the model of each pair that the learner wants, by shard."""
+        requests = self._requests.T
+        if self.rules.worst:
+            requests = requests.repeat(self._costs.shape[1], 0)
+        shards, slots = (requests >= 0).nonzero()
+        return shards, requests[shards, slots]
+
+    def tell(
+        self, shards: np.ndarray, models: np.ndarray, costs: np.ndarray, absent: list[int]
+    ) -> None:
+        """The learner reads only the pairs that it asked for, so old costs can stay."""
+        self._costs[models, shards], present = costs, None
+        if absent:
+            present = np.ones(self._costs.shape[1], bool)
+            present[absent] = False
+        self.learner.step(self._costs, present=present)
 
     def standings(self) -> np.ndarray:
         """Each model's guessed cost, less `level()`."""
@@ -119,8 +138,8 @@ class Field:
 
         field = Field(self.rules, self.learner.seed, len(models), len(shards))
         field.load(new)
-        nobody = np.zeros(len(shards), bool)  # A day without costs draws the pick and the requests.
-        field.learner.step(lambda experts, server: None, present=nobody)
+        nothing = np.zeros(0, int)  # A day with nobody draws the pick and the requests.
+        field.tell(nothing, nothing, nothing, list(range(len(shards))))
         return field
 
 

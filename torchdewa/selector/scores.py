@@ -29,6 +29,8 @@ def by_name(argument: str, given: Mapping[Any, Any] | Iterable[Any]) -> dict[Any
 
 def hold(value: Any, model: Hashable, shard: Hashable) -> float | Tensor:
     """A score without its graph. One on a device stays there, so that nothing waits for it."""
+    if type(value) is float:
+        return value
     if isinstance(value, Tensor) and value.numel() == 1 and not value.is_complex():
         return float(value.detach()) if value.is_cpu else value.detach().reshape(()).clone()
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
