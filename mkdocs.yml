@@ -4,7 +4,7 @@ strict: true
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.sections, toc.integrate]
 validation:
   anchors: warn
   omitted_files: warn
@@ -23,7 +23,7 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - index.md
+  - Terms: index.md
   - tutorial.md
   - choosing.md
   - How to:

@@ -45,6 +45,12 @@ KINDS = {
     "a learning rate": ("step,lr,p,q\n1,1e-3,2,1\n", {}, "q p"),
     "logistic regression": ("day,lr,svm\n1,0.2,0.3\n", {}, "lr svm"),
     "a remark": ("day,p,q,remark\n1,2,1,fine\n", {}, "q p"),
+    "the name of the run": ("step,run,p,q\n1,first,2,1\n2,first,2,1\n", {}, "q p"),
+    "spare keys": (
+        "date,step,site,expert,cost\n2024-05-01,1,x,p,2\n2024-05-01,2,y,q,1\n",
+        {},
+        "q p",
+    ),
     "a shorter run": ("day,p,q\n1,3,2\n2,3,\n", {}, "q:0.5 p"),
     "a skipped site": ("day,expert,server,cost\n1,p,x,3\n1,q,x,2\n1,p,y,3\n", {}, "q:0.5 p"),
     "skipped hard days": ("day,p,q,r\n1,1,2,1.5\n2,9,NA,10\n", {}, "p q:0.5 r"),

@@ -155,6 +155,15 @@ def test_shards_come_and_go():
     assert selector.best == "a" and "far" not in selector.ask()
 
 
+def test_the_worst_shard_is_found_again_after_a_change():
+    selector = build(
+        score=lambda model, shard: abs(model - shard), shards=[0.5, 0.7], aggregation="worst"
+    )
+    assert play(selector, 20)[-1] == "d"
+    selector.remove_shard(0)
+    assert [selector.best, selector.step()] == ["d", "c"]
+
+
 _moves = st.tuples(st.sampled_from(["model", "shard", "step", "fail", "save"]), st.integers(0, 5))
 
 
@@ -280,7 +289,7 @@ def test_format_1_still_loads_and_continues():
     fixture, selector = load_fixture("selector-v1.pt"), build(noise=0, seed=5)
     selector.load_state_dict(fixture["state"])
     assert selector.rounds == 30 and selector.leaderboard().behind.tolist() == fixture["behind"]
-    assert selector.ask() == fixture["question"]
+    assert {shard: sorted(names) for shard, names in selector.ask().items()} == fixture["question"]
 
 
 def test_the_log_has_curves_by_name_and_scores_nothing(tmp_path):

@@ -30,7 +30,7 @@ class Accountant:
     Each total is an int, or a `[runs]` tensor with `runs`. The counters stay on the learner's
     device until they are read.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.EWA(n=3, s=2)
         >>> played = learner.step(torch.ones(3, 2))
         >>> learner.accountant

@@ -62,7 +62,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "a column for each expert. An array is [days, experts, servers].",
     ).add_argument
     for role in _ROLES:
-        add(_TABLE[role], dest=role, metavar="NAME", help=f"the header of the {role} column")
+        # Without its own entry, `--expert` could be short for `--experts` too.
+        flags = [_TABLE[role], "--expert"] if role == "expert" else [_TABLE[role]]
+        add(*flags, dest=role, metavar="NAME", help=f"the header of the {role} column")
     keeping = "keep the rows with this value; repeat it for more columns or values"
     add("--where", type=_condition, action="append", metavar="COLUMN=VALUE", help=keeping)
     filling = "what a missing cell costs, of the models that have its day and server (mean)"

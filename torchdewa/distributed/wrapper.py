@@ -73,7 +73,7 @@ class Distributed(torch.nn.Module):
         learner: The wrapped learner.
         servers: The range of the servers that this rank holds.
 
-    Example:
+    Examples:
         >>> import torch.distributed as dist
         >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
         >>> learner = torchdewa.distributed.Distributed(torchdewa.DEWA_T(n=100, s=3))

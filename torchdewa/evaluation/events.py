@@ -1,6 +1,7 @@
 """Write scalars to a TensorBoard run."""
 
 import os
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -43,6 +44,7 @@ class Events:
             self.close()
             # A rerun or a restart replaces what the folder holds from this step on.
             self._writer = SummaryWriter(self._folder, purge_step=self.origin + step)
+            weakref.finalize(self, self._writer.close)  # It has a thread, and an open file.
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
         self._writer.file_writer.add_summary(Summary(value=values), self.origin + step)
         self._writer.flush()
@@ -52,5 +54,3 @@ class Events:
         if self._writer is not None:
             self._writer.close()
             self._writer = None
-
-    __del__ = close

@@ -46,7 +46,7 @@ class RegretMeter:
     Attributes:
         day: The days seen.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.DEWA_S(n=10, s=4, b_e=5, seed=0)
         >>> with torchdewa.RegretMeter(learner, log_dir="runs/dewa") as meter:
         ...     for costs in torchdewa.streams.bernoulli(2000, 10, 4).tensor():

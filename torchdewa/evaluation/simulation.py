@@ -39,7 +39,7 @@ class Simulation:
         totals: Each expert's true total cost: `[n]`.
         ewa_words: What EWA would have sent in all.
 
-    Example:
+    Examples:
         >>> stream = torchdewa.streams.bernoulli(200, 10, 4)
         >>> result = torchdewa.simulate(torchdewa.EWA(10, 4), stream)
         >>> result.best_expert, int(result.words[-1])

@@ -39,7 +39,7 @@ def reply(
         score: `score(name, arrays)` gives one model's score on this node's data.
         examples: The size of that data, which is the node's weight.
 
-    Example:
+    Examples:
         >>> from flwr.clientapp import ClientApp
         >>> from torchdewa.integrations.flower import reply
         >>> app = ClientApp()
@@ -76,7 +76,7 @@ class SelectorStrategy(Strategy):
         sent_bytes: The size of the models that were sent.
         full_bytes: What sending every model to every node in each round would have taken.
 
-    Example:
+    Examples:
         >>> from torchdewa.integrations.flower import SelectorStrategy
         >>> models = {f"net {k}": torch.nn.Linear(4, 2) for k in range(8)}
         >>> strategy = SelectorStrategy(models, budget=0.2)  # Then `strategy.start(grid)`.

@@ -29,7 +29,7 @@ class SelectorCallback(Callback):
     Attributes:
         selector: The Selector, once the trainer has set it up.
 
-    Example:
+    Examples:
         >>> from torchdewa.integrations.lightning import SelectorCallback
         >>> def build(trainer, module):
         ...     return torchdewa.Selector(module.heads, module.shards, module.error, half_life=40)

@@ -62,7 +62,7 @@ class Learner(StateModule):
         backend: "auto" uses fused kernels on the CPU and on CUDA. "torch" uses torch ops
             everywhere, and "triton" asks for the GPU kernels on any device.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.EWA(n=3, s=2, seed=0)
         >>> played = learner.step([[0.5, 0.4], [0.1, 0.2], [0.6, 0.3]])
         >>> learner.day, int(learner.probs.argmax())
@@ -137,7 +137,7 @@ class Learner(StateModule):
 
         It changes nothing, so it asks the same until `tell` or `step` ends the day.
 
-        Example:
+        Examples:
             >>> learner, costs = torchdewa.DEWA_S(n=10, s=3, b_e=2), torch.rand(10, 3) / 3
             >>> answers = {j: costs[experts, j] for j, experts in learner.ask().items()}
             >>> played = learner.tell(answers)

@@ -13,7 +13,7 @@ class EWA(Learner):
 
     `aggregation` is "sum", "max", "min" or the p of a norm. For `options`, see `Learner`.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.EWA(n=10, s=4, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
         >>> int(learner.probs.argmax())
@@ -31,7 +31,7 @@ class Exp3(Learner):
 
     This is the form for losses, which needs no forced exploration. The arguments are `EWA`'s.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.Exp3(n=10, s=4, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
         >>> int(learner.probs.argmax())
@@ -49,7 +49,7 @@ class BASE_S(Learner):
 
     It is unbiased, but noisy when few servers hold the costs. A `b_s` above s means all of them.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.BASE_S(n=10, s=4, b_e=5, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
         >>> int(learner.probs.argmax())
@@ -63,7 +63,7 @@ class BASE_S(Learner):
 class BASE_M(Learner):
     """DEWA-M with the maximum over `b_s` random servers only, which is biased low.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.BASE_M(n=10, s=4, b_e=5, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
         >>> int(learner.probs.argmax())
@@ -77,7 +77,7 @@ class BASE_M(Learner):
 class BASE_S_P(Learner):
     """`BASE_S` in the high-probability form of `DEWA_S_P`.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.BASE_S_P(n=10, s=4, b_e=5, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
         >>> int(learner.probs.argmax())
@@ -101,7 +101,7 @@ class BASE_S_P(Learner):
 class BASE_M_P(Learner):
     """`BASE_M` in the high-probability form of `DEWA_S_P`.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.BASE_M_P(n=10, s=4, b_e=5, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
         >>> int(learner.probs.argmax())

@@ -39,7 +39,7 @@ def for_budget(
         tracking: Return `DEWA_T`, capped to the budget. It is for sums, with no adversary.
         options: `eta`, `seed` and the rest, but not `every`: see `Learner`.
 
-    Example:
+    Examples:
         >>> torchdewa.for_budget(n=100, s=50, words_per_day=50, tracking=True)
         DEWA_T(n=100, s=50, tolerance=0.25, max_words=400, every=8)
     """

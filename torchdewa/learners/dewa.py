@@ -28,7 +28,7 @@ class DEWA_F(Learner):
         warm_start: Score everything on the first day, on top of the budget.
         options: `eta`, `seed`, `runs`, `half_life`, `every` and more: see `Learner`.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.DEWA_F(n=20, s=5, b_e=2, seed=0)  # A tenth of the cells.
         >>> for day in range(50):
         ...     played = learner.step(lambda experts, server: (experts - 7.0).abs())
@@ -61,7 +61,7 @@ class DEWA_T(Learner):
         tolerance: The size of the steps. A larger one saves words and adds regret.
         max_words: A hard limit on any one day's words, of at least `2 * s`. News then waits.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.DEWA_T(n=100, s=50, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 100, 50).tensor())
         >>> int(picks[-1]), learner.accountant.words < 0.02 * 3000 * 5050
@@ -97,7 +97,7 @@ class DEWA_S(Learner):
         server_initiated: The servers speak without a poll.
         options: `eta`, `seed`, `runs`, `half_life`, `every` and more: see `Learner`.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.DEWA_S(n=10, s=4, b_e=2, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
         >>> int(learner.probs.argmax())
@@ -131,7 +131,7 @@ class DEWA_M(Learner):
         threshold: Do without the broadcast channel: every cost above this is reported, in one
             round. A day's estimate is then too low by at most the threshold, on average.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.DEWA_M(n=10, s=4, b_e=2, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
         >>> int(learner.probs.argmax())
@@ -166,7 +166,7 @@ class DEWA_L(Learner):
             variance is finite only if `draws * p > 2`.
         threshold: As for `DEWA_M`, on the scaled costs. The bias is at most `draws * threshold`.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.DEWA_L(n=10, s=4, b_e=5, p=3, draws=2, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
         >>> int(learner.probs.argmax())
@@ -206,7 +206,7 @@ class DEWA_C(Learner):
         jitter: Blur the ranking of the residuals, so that servers with like costs speak of
             different experts. 0.15 helps on bursts.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.DEWA_C(n=10, s=4, b_e=3, every=4, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
         >>> int(learner.probs.argmax())
@@ -225,7 +225,7 @@ class DEWA_S_P(Learner):
     It plays `copies` independent learners. Meta-level weights, at the rate `eta_meta`, choose
     between them from the exact cost of each one's pick. The rest is as for `DEWA_S`.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.DEWA_S_P(n=10, s=4, b_e=2, copies=4, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
         >>> int(learner.probs.argmax())
@@ -250,7 +250,7 @@ class DEWA_S_P(Learner):
 class DEWA_M_P(Learner):
     """`DEWA_M` in the high-probability form of `DEWA_S_P`. The copies share one walk.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.DEWA_M_P(n=10, s=4, b_e=2, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
         >>> int(learner.probs.argmax())
@@ -277,7 +277,7 @@ class DEWA_M_P(Learner):
 class DEWA_L_P(Learner):
     """`DEWA_L` in the high-probability form of `DEWA_S_P`.
 
-    Example:
+    Examples:
         >>> learner = torchdewa.DEWA_L_P(n=10, s=4, b_e=5, p=3, seed=0)
         >>> picks = learner.run(torchdewa.streams.gaussian(3000, 10, 4).tensor())
         >>> int(learner.probs.argmax())

@@ -25,7 +25,7 @@ class NamedCosts:
         coverage: The share of each expert's cells that the file had. None is all of them.
         top_score: If the file held scores, what they were subtracted from.
 
-    Example:
+    Examples:
         >>> data = torchdewa.load_sample()
         >>> data.costs.shape, len(data.experts)
         (torch.Size([200, 12, 6]), 12)

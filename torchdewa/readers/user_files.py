@@ -53,7 +53,7 @@ def load_costs(
         encoding: The code page of a CSV that is not UTF-8 or UTF-16. None guesses it.
         max_cells: The size limit, on days × experts × servers. A file may unpack to 8 bytes each.
 
-    Example:
+    Examples:
         >>> import pandas
         >>> log = pandas.DataFrame({"step": [1, 2], "a": [0.9, 0.8], "b": [0.7, None], "epoch": 0})
         >>> data = torchdewa.load_costs(log, missing="mean")

@@ -208,6 +208,9 @@ class Contest:
         """Drop the shards that are gone, and admit those in `costs`. The intervals start again."""
         kept = [j for j, shard in enumerate(self.shards) if shard in self.weights]
         if self.field is None or self.rules.worst or not kept:
+            # Until the next full look, the first model is the best.
+            first = [self.models[self.leader()]] if self.field else []
+            self.scored = dict.fromkeys(first, 0) | self.scored
             return self._clear()
         new = [shard for shard in costs if shard not in self.shards]
         table = _table(costs, self.models, new)

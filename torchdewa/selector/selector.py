@@ -44,7 +44,7 @@ class Selector:
         seed: Fixes every draw. None takes one from torch's global generator.
         log_dir: A folder for TensorBoard curves by model name.
 
-    Example:
+    Examples:
         >>> models, shards = {"low": 1.0, "right": 2.1, "high": 4.0}, [1.9, 2.0, 2.2]
         >>> selector = torchdewa.Selector(models, shards, lambda m, x: abs(m - x), budget=0.25)
         >>> for _ in range(40):

@@ -27,7 +27,7 @@ Draw = Callable[[np.random.Generator, np.ndarray, int], np.ndarray]
 class Stream:
     """Costs that `simulate` can play. Each pass over it gives the same `[chunk, n, s]` tensors.
 
-    Example:
+    Examples:
         >>> torchdewa.streams.gaussian(days=100, n=10, s=4).tensor().shape
         torch.Size([100, 10, 4])
     """

@@ -48,16 +48,13 @@ def identify(
             found[role] = place
 
     def is_key(place: int) -> bool:
-        """A column of numbers can be a model's, unless it tells rows of one day apart."""
+        """It is needed to tell rows apart, and is no model's numbers."""
         labels, _ = table.labels(place)
+        if len(labels) == 1 or not _repeats(table, [found[r] for r in found if r != "cost"]):
+            return "cost" in found and "expert" not in found
         texts = pa.chunked_array([labels], pa.string())
-        if (np.isnan(numbers.parse_either(texts)) & ~numbers.is_gap(texts)).any():
-            return True
-        keys = [table.labels(found[role])[1] for role in found if role != "cost"]
-        repeats = (
-            not keys or len(np.unique(np.stack(keys, 1).view(f"V{4 * len(keys)}"))) < table.length
-        )
-        return repeats and (all(map(str.isdecimal, labels)) or 2 * len(labels) <= table.length)
+        is_text = (np.isnan(numbers.parse_either(texts)) & ~numbers.is_gap(texts)).any()
+        return bool(is_text) or all(map(str.isdecimal, labels)) or 2 * len(labels) <= table.length
 
     guess("day", lambda place: "" not in table.labels(place)[0])
     guess("expert", is_key)
@@ -81,6 +78,14 @@ def identify(
         i: reasons[i] or "not asked for" for i in others if i not in {*costs, *found.values()}
     }
     return Columns(found.get("day"), found.get("server"), found.get("expert"), costs, left_out)
+
+
+def _repeats(table: Table, keys: list[int]) -> bool:
+    """Whether two rows agree in all these columns."""
+    codes, size = np.zeros(table.length, np.int64), 1
+    for labels, index in map(table.labels, keys):
+        codes, size = codes * len(labels) + index, size * len(labels)
+    return size < table.length or len(np.unique(codes)) < table.length
 
 
 def _named_roles(header: Sequence[str], headers: Headers) -> dict[str, int]:

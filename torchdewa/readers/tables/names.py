@@ -10,8 +10,8 @@ Headers = Mapping[str, str | None]
 
 # A column of a role's own name always has that role. These others are tried, in their order.
 ALIASES = {
-    "day": "step, global step, trainer/global step, train/global step, round, server round, "
-    "training iteration, iteration, iter, date, reference date, forecast date, origin date, "
+    "day": "training iteration, date, step, global step, trainer/global step, train/global step, "
+    "round, server round, iteration, iter, reference date, forecast date, origin date, "
     "target end date, week, epoch, timestamp, datetime, time",
     "expert": "model, model id, model name, run, run name, run id, dir name, config, "
     "configuration, params, method, algorithm, estimator, classifier, trial, trial id, name",
