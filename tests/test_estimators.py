@@ -177,10 +177,8 @@ def test_every_is_unbiased_against_an_adversary_who_watches_the_probabilities():
 @pytest.mark.parametrize("name", ["DEWA_S_P", "DEWA_M_P"])
 @pytest.mark.slow
 def test_the_meta_level_learns_from_the_exact_costs_of_the_picks(name):
-    learner, costs = (
-        getattr(td, name)(N, S, 3, copies=3, eta=2, eta_meta=0.7, seed=1),
-        costs_for(15),
-    )
+    learner = getattr(td, name)(N, S, 3, copies=3, eta=2, eta_meta=0.7, seed=1)
+    costs = costs_for(15)
     true, losses = true_costs(costs, None, 1 if name == "DEWA_S_P" else math.inf), []
     for day in range(len(costs)):
         picks = learner.state_dict()["weights_pick"][0]

@@ -42,12 +42,10 @@ def test_requests_that_crowd_on_few_servers_are_unbiased_on_both_back_ends():
         def __init__(self, **options):
             super().__init__(Focus(N, S, 1.5, "sum", True, abreast=4), seed=0, **options)
 
-    costs, fused, plain, many = (
-        costs_for(8),
-        Crowded(),
-        Crowded(backend="torch"),
-        Crowded(runs=20_000),
-    )
+    costs = costs_for(8)
+    fused = Crowded()
+    plain = Crowded(backend="torch")
+    many = Crowded(runs=20_000)
     assert torch.equal(fused.run(costs), plain.run(costs)) and len(fused.ask()) == 2
     assert_same_learner(fused, plain)
     many.run(costs)

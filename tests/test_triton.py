@@ -43,10 +43,8 @@ def assert_agree(name, costs, present=None, **options):
     _, n, s = costs.shape
     ours = ZOO[name](n, s, backend="triton", device=DEVICE, **options)
     theirs = ZOO[name](n, s, backend="torch", **options)
-    moved, masks = (
-        costs.to(DEVICE),
-        [None] * 2 if present is None else present.to(DEVICE).split([2, len(costs) - 2]),
-    )
+    moved = costs.to(DEVICE)
+    masks = [None] * 2 if present is None else present.to(DEVICE).split([2, len(costs) - 2])
     picks = [step_through(ours, moved[:2], masks[0]), ours.run(moved[2:], present=masks[1])]
     assert ours.backend == "triton" and ours.day == len(costs)
     assert torch.equal(torch.cat(picks).cpu(), theirs.run(costs, present=present))
@@ -141,10 +139,8 @@ def test_launches(name, backend, trusted, monkeypatch):
 def test_a_step_s_launches_can_be_replayed(backend, trusted, monkeypatch):
     """As a CUDA graph would: the same kernels on the same memory, with no Python between."""
     costs, launch, graph = costs_for(5).to(DEVICE), backend.launch, []
-    learner, day = (
-        ZOO["DEWA_S-4"](backend="triton", device=DEVICE, validate=False),
-        costs[0].clone(),
-    )
+    learner = ZOO["DEWA_S-4"](backend="triton", device=DEVICE, validate=False)
+    day = costs[0].clone()
     monkeypatch.setattr(backend, "launch", lambda *given: graph.append(given))
     played, picks = learner.step(day), []
     for today in costs:

@@ -85,10 +85,8 @@ def _gcd(values: Tensor, n: int) -> Tensor:
         if n % factor:
             factor = factor + 1 if factor * factor < n else n
         else:
-            found, n = (
-                torch.where(values % (found * factor) == 0, found * factor, found),
-                n // factor,
-            )
+            found = torch.where(values % (found * factor) == 0, found * factor, found)
+            n = n // factor
     return found
 
 

@@ -117,11 +117,9 @@ class Hedge:
 
         fade = self.decay ** len(losses)
         rise = (running_sum(least, self.decay)[-1] + lead[-1])[..., 0]
-        floor, gap, lost = (
-            rise.add(old.floor, alpha=fade),
-            growth.add(old.gap, alpha=fade),
-            old.lost,
-        )
+        floor = rise.add(old.floor, alpha=fade)
+        gap = growth.add(old.gap, alpha=fade)
+        lost = old.lost
         if compensated:  # Kahan's summation: what is rounded off today is added tomorrow.
             sums = torch.stack([old.floor, old.gap], -1)
             steps = torch.stack([rise, growth], -1) + old.lost[..., -2:]

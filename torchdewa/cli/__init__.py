@@ -18,10 +18,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"torchdewa {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in (compare, reproduce, download):
-        name, (summary, _, more) = (
-            command.__name__.split(".")[-1],
-            str(command.__doc__).partition("\n"),
-        )
+        name = command.__name__.split(".")[-1]
+        summary, _, more = str(command.__doc__).partition("\n")
         subparser = commands.add_parser(name, help=summary, description=f"{summary} {more}")
         command.add_arguments(subparser)
         subparser.set_defaults(run=command.run)

@@ -47,10 +47,8 @@ def run(options: argparse.Namespace) -> None:
     from ..evaluation.plots import plot_comparison
 
     p, budget = options.aggregation, optional_positive("--budget", options.budget)
-    device, scale = (
-        common.usable_device(options.device),
-        optional_positive("--scale", options.scale),
-    )
+    device = common.usable_device(options.device)
+    scale = optional_positive("--scale", options.scale)
     given = sources.load(options)
     data = _shifted(given, is_norm := 1 < p < math.inf)
     models = rank_models(data if is_norm else given, p)

@@ -198,11 +198,9 @@ class SelectorStrategy(Strategy):
         except (AttributeError, EOFError, TypeError, ValueError, zipfile.BadZipFile):
             raise refusal(f"{path} is damaged, or is no such file. Name another") from None
         _, own = read_header(saved, FORMAT_VERSION)
-        self._examples, self.sent_bytes, self.full_bytes = (
-            own["nodes"],
-            own["sent_bytes"],
-            own["full_bytes"],
-        )
+        self._examples = own["nodes"]
+        self.sent_bytes = own["sent_bytes"]
+        self.full_bytes = own["full_bytes"]
         for name, examples in self._examples.items():
             self.selector.add_shard(name, None, examples)
         state = {k.removeprefix(_PREFIX): v for k, v in saved.items() if k.startswith(_PREFIX)}

@@ -133,16 +133,13 @@ class Contest:
             resting = set(playing) if retry else bad.union(playing)
             return [key for key in everyone if key not in resting]
 
-        return due(self.scored, self.models, self.failed), due(
-            self.weights, self.shards, self.broken
-        )
+        models = due(self.scored, self.models, self.failed)
+        return models, due(self.weights, self.shards, self.broken)
 
     def _open(self, models: list[str], shards: list[str], costs: np.ndarray | None) -> None:
         """Start the field, from a full look if there is one."""
-        field, counts = (
-            Field(self.rules, self.seed, len(models), len(shards)),
-            np.zeros(len(models)),
-        )
+        field = Field(self.rules, self.seed, len(models), len(shards))
+        counts = np.zeros(len(models))
         self.models, self.shards, self.field = models, shards, field
         days = np.array(int(costs is None))  # Without a look, the learner starts after its first.
         field.load({"shares": shares_of(self._weights(), self.rules), "day_count": days})
@@ -183,10 +180,8 @@ class Contest:
         table, place = _table(costs, [rival, *newcomers], self.shards), self.models.index(rival)
         if np.isnan(table).all():
             return
-        table, standing = (
-            self._columns(table),
-            self.evidence.recent(self.field.standings())[0][place],
-        )
+        table, (means, _) = self._columns(table), self.evidence.recent(self.field.standings())
+        standing = means[place]
         places = np.append(np.arange(len(self.models)), [place] * len(newcomers))
         shards, extra = np.arange(len(self.shards)), table[1:] - table[0]
         self.field = self.field.changed(places, shards, self._weights(), new_rows=extra)

@@ -55,17 +55,13 @@ class Block:
 
     def __init__(self, protocol: Protocol, state: State, days: int) -> None:
         self.protocol, self.estimator, self.state = protocol, protocol.estimator, state
-        self.days, self.streams, self._tally = (
-            days,
-            state.streams.numpy(),
-            state.tally.numpy()[None],
-        )
+        self.days = days
+        self.streams = state.streams.numpy()
+        self._tally = state.tally.numpy()[None]
         n, s, lanes = self.estimator.n, self.estimator.s, (days, protocol.replicas, protocol.copies)
         self.talk, self.present = np.ones(lanes[:2], np.bool_), np.ones((days, s), np.bool_)
-        self.sent, self.picks = (
-            np.empty((*lanes[:2], len(KINDS)), np.int64),
-            np.empty(lanes, np.int64),
-        )
+        self.sent = np.empty((*lanes[:2], len(KINDS)), np.int64)
+        self.picks = np.empty(lanes, np.int64)
         self.played = self.picks[..., 0]
         self.by_server = np.zeros(len(KINDS), np.int64)  # What is certain on a talking day.
         self.by_server[POLL] = not self.estimator.server_initiated

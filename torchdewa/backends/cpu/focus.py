@@ -67,10 +67,8 @@ def _update(
 
     for k in range(len(cells)):
         i, j, surprise = cells[k, 0], cells[k, 1], surprises[k] - shift
-        surprises[k], precision = (
-            min(max(surprise, -limits[i]), limits[i]),
-            m.shares[j] / mean_share,
-        )
+        surprises[k] = min(max(surprise, -limits[i]), limits[i])
+        precision = m.shares[j] / mean_share
         m.reaches[r, i] = max(m.reaches[r, i], guess.REACH_GROWTH * abs(surprises[k]))
         trust = (abs(surprise) <= calm) * precision / (1 + precision * m.skill_doubts[r, i])
         trusts[j], levels[j], sums[i] = trusts[j] + trust, levels[j] + trust * surprises[k], 0.0

@@ -118,10 +118,8 @@ def thin(
             replica, lane = k // LANES, k % LANES
             if talks(streams, replica, day, REPLICAS, LANES, EVERY, EVERY_SPARE):
                 key = key_of(streams, COIN, replica, lane, day, REPLICAS, LANES)
-                sums, tally = (
-                    out + (t * REPLICAS * LANES + k) * N,
-                    sent + (t * REPLICAS + replica) * KINDS,
-                )
+                sums = out + (t * REPLICAS * LANES + k) * N
+                tally = sent + (t * REPLICAS + replica) * KINDS
                 if SLOTS == N:
                     integers = _round(cells, slots[:, None] * S + servers, key, own, tally)
                     tl.atomic_add(sums + slots, row_sums(integers), slots < N)

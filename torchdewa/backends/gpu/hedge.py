@@ -79,10 +79,8 @@ def weigh_day(
             excess = tl.load(losses + start + places, inside, 0) - least
             mixed = tl.load(lag + start + places, inside, 0) + excess - mixed_lead
             masses = tl.load(mass + start + places, inside, 0)
-            before, expected = (
-                before + tl.sum(masses),
-                expected + tl.sum(masses * (excess - mixed_lead)),
-            )
+            before = before + tl.sum(masses)
+            expected = expected + tl.sum(masses * (excess - mixed_lead))
             after += tl.sum(tl.where(inside, tl.exp(-eta * mixed), 0))
         rise = tl.minimum(
             tl.maximum(expected / before + spent * tl.log(after / before) / log_n, 0), CEILING

@@ -138,10 +138,8 @@ def _respond(
             ratio = tl.minimum(tl.where(step > 0, step, 1) / wanted, _LARGEST).to(tl.float32)
             for start in range(0, S, COLUMNS):
                 servers = start + tl.arange(0, COLUMNS)[None, :]
-                places, cell = (
-                    residuals + experts[:, None].to(tl.int64) * S + servers,
-                    change[:, None] & (servers < S),
-                )
+                places = residuals + experts[:, None].to(tl.int64) * S + servers
+                cell = change[:, None] & (servers < S)
                 scaled = _clamp(tl.load(places, cell, 0) * ratio[:, None], _LARGEST)
                 tl.debug_barrier()
                 tl.store(places, scaled, cell)
@@ -217,17 +215,13 @@ def track(
     """One program does both halves of many days, or many programs do the reports of one."""
     parts = tl.num_programs(0) // REPLICAS
     replica, t = (tl.program_id(0) // parts).to(tl.int64), tl.zeros((), tl.int64)
-    residuals, offsets, anchors = (
-        residuals + replica * N * S,
-        offsets + replica * S,
-        anchors + replica * ANCHORS,
-    )
-    steps, phases, lag, peaks = (
-        steps + replica * N,
-        phases + replica * N,
-        lag + replica * N,
-        peaks + replica * PEAKS,
-    )
+    residuals = residuals + replica * N * S
+    offsets = offsets + replica * S
+    anchors = anchors + replica * ANCHORS
+    steps = steps + replica * N
+    phases = phases + replica * N
+    lag = lag + replica * N
+    peaks = peaks + replica * PEAKS
     while t < days * (1 - tl.load(bad)):
         day, row, count = tl.load(clock) + t, t * REPLICAS + replica, 0
         for start in range(0, S, COLUMNS):

@@ -77,10 +77,8 @@ def _walk(
     """Each row's last record, and its number of reports. `cells` are its first columns."""
     servers = tl.arange(0, COLUMNS)[None, :]
     mask = wanted[:, None] & here_of(present, servers, S, MASKED)
-    values, timers = (
-        _rising(cells, servers, mask, scaling, own, KIND, THRESHOLD),
-        bits(timing, servers),
-    )
+    values = _rising(cells, servers, mask, scaling, own, KIND, THRESHOLD)
+    timers = bits(timing, servers)
     before, reports = tl.full(experts.shape, _NEVER, tl.int64), tl.zeros(experts.shape, tl.int32)
     last, winner, going = tl.zeros(experts.shape, cells.dtype), reports, 1
     while going > 0:
@@ -92,15 +90,11 @@ def _walk(
             more = start + servers
             asked = wanted[:, None] & here_of(present, more, S, MASKED)
             others = read(costs, experts[:, None], more, by_expert, by_server, asked)
-            rivals, clocks = (
-                _rising(others, more, asked, scaling, own, KIND, THRESHOLD),
-                bits(timing, more),
-            )
+            rivals = _rising(others, more, asked, scaling, own, KIND, THRESHOLD)
+            clocks = bits(timing, more)
             rival, clock = _largest(rivals, clocks, before)
-            wins, has = (
-                (rival > best) | ((rival == best) & (clock < timer)),
-                clocks == clock[:, None],
-            )
+            wins = (rival > best) | ((rival == best) & (clock < timer))
+            has = clocks == clock[:, None]
             best, timer = tl.where(wins, rival, best), tl.where(wins, clock, timer)
             server = tl.where(wins, tl.max(tl.where(has, more, 0), 1), server)
             cost = tl.where(wins, tl.max(tl.where(has, others, 0), 1), cost)

@@ -1,14 +1,13 @@
 """Lay a table's rows out as `[days, experts, servers]`, with NaN where a cell is missing."""
 
 import itertools
-from typing import NoReturn
 
 import numpy as np
 import pyarrow as pa
 
 from ..grid import CURE, Grid, Options
 from ..named_costs import check_cells, chosen, listed
-from . import names, numbers
+from . import names, numbers, remarks
 from .axes import Axis, counted_days, day_axis, named_axis
 from .columns import Columns, identify
 from .folds import unfold
@@ -26,7 +25,7 @@ def to_grid(table: Table, options: Options) -> Grid:
     if options.experts is not None and columns.expert is not None:
         labels, index = table.labels(columns.expert)
         table = table.keep(np.isin(index, chosen(labels, options.experts)))
-    notes = [*table.notes, *_notes(table, columns, headers)]
+    notes = [*table.notes, *remarks.on_columns(table, columns, headers)]
     doubts: list[str] = []
     values = _values(table, columns, options)
 
@@ -46,47 +45,23 @@ def to_grid(table: Table, options: Options) -> Grid:
         if (costs := _lay_out(values, cells, shape)) is not None:
             break
     else:
-        _refuse_repeats(table, columns, values, cells, (days, experts, servers))
+        remarks.refuse_repeats(table, columns, values, cells, (days, experts, servers))
     for before, after, least in zip((experts, servers), pair, merged, strict=True):
-        if odd := listed(repr(name) for name in before.names if name not in set(least.names)):
+        if odd := listed(map(repr, sorted(set(before.names) - set(least.names)))):
             verdict = "are taken for others" if after is least else "are kept apart from others"
             (notes if after is least else doubts).append(
                 f"The names {odd} {verdict} that differ only in letter case or spacing."
             )
     if columns.expert is not None and options.missing == "error":
-        _refuse_gaps(table, costs, (days, *pair))
+        remarks.refuse_gaps(table, costs, (days, *pair))
     if not scores and all(names.is_score(table.header[i]) for i in columns.costs):
         doubts.append("These look like scores. If higher is better, use `maximize` (--maximize).")
     if columns.expert is None:
-        doubts += _odd_scales(values, wide.names)
+        doubts += remarks.on_scales(values, wide.names)
     heard = ~np.isnan(costs).all((1, 2))  # A log has rows for its bookkeeping alone.
     kept = list(itertools.compress(days.names, heard))
     costs = costs if heard.all() else costs[heard]
     return Grid(costs, kept, pair[0].names, pair[1].names, scores, notes, doubts)
-
-
-def _notes(table: Table, columns: Columns, headers: names.Headers) -> list[str]:
-    header, roles = table.header, dict(zip(("day", "server", "expert"), columns, strict=False))
-    if columns.expert is not None:
-        roles["cost"] = columns.costs[0]
-    guessed = [
-        f"{header[place]!r} as the {role}"
-        for role, place in roles.items()
-        if isinstance(place, int) and not names.candidates(header, role, headers)[0]
-    ]
-    notes = [f"Read the column {', '.join(guessed)}."] * bool(guessed)
-    by_reason: dict[str, list[str]] = {}
-    for i, reason in columns.left_out.items():
-        if header[i] or reason != "empty":
-            by_reason.setdefault(reason, []).append(
-                repr(header[i]) if header[i] else f"column {i + 1}"
-            )
-    notes += [f"Left out {listed(group)} ({reason})." for reason, group in by_reason.items()]
-    if columns.day is None:
-        notes.append("There is no day column, so the rows are days, in their order.")
-    if columns.server is None:
-        notes.append("There is no server column, so all the costs are on one server.")
-    return notes
 
 
 def _values(table: Table, columns: Columns, options: Options) -> np.ndarray:
@@ -125,68 +100,3 @@ def _lay_out(
         rows = slice(None) if filled.all() else filled
         costs.reshape(-1)[k * shape[2] :][cells[rows]] = column[rows]
     return costs if costs.size - np.isnan(costs).sum() == count else None
-
-
-def _refuse_repeats(
-    table: Table, columns: Columns, values: np.ndarray, cells: np.ndarray, axes: tuple[Axis, ...]
-) -> NoReturn:
-    for column in values:
-        rows = np.flatnonzero(~np.isnan(column))
-        _, firsts, inverse = np.unique(cells[rows], return_index=True, return_inverse=True)
-        if len(again := np.flatnonzero(firsts[inverse] != np.arange(len(rows)))):
-            break
-    row, first = int(rows[again[0]]), int(rows[firsts[inverse[again[0]]]])
-    roles = zip(
-        ("day", "expert", "server"),
-        (columns.day, columns.expert, columns.server),
-        axes,
-        strict=True,
-    )
-    keys, free = [], []
-    for role, place, axis in roles:
-        if place is None:
-            free.append(f"`{role}` (--{role}-column)")
-        else:
-            name = axis.names[axis.places[row]]
-            keys.append(f"{role} {name if role == 'day' else repr(name)}")
-    cure, apart = "Remove one", []
-    for i in sorted(
-        {*columns.left_out, *columns.costs[: len(columns.costs) * (columns.expert is None)]}
-    ):
-        if not (pa.types.is_nested(table.cells[i].type) or columns.left_out.get(i) == "an index"):
-            labels, index = table.labels(i)
-            whole = all(label.lstrip("-").isdecimal() for label in labels)
-            if index[row] != index[first] and (i in columns.left_out or whole):
-                apart.append((len(labels), table.header[i], labels[index[first]]))
-    if apart:
-        _, name, value = min(apart)
-        cure = f"Column {name!r} tells them apart: pick rows with `where` (--where {name}={value})"
-    raise ValueError(
-        f"row {table.row(row)} is a duplicate of row {table.row(first)}: both are for "
-        f"{', '.join(keys)}. {cure}{', or name the column of ' * bool(free)}{' or '.join(free)}."
-    )
-
-
-def _refuse_gaps(table: Table, costs: np.ndarray, axes: tuple[Axis, ...]) -> None:
-    days, experts, servers = axes
-    gaps = np.isnan(costs)
-    if (short := gaps.any(1) & ~gaps.all(1)).any():
-        row = int(short[days.places, servers.places].argmax())
-        day, server = days.places[row], np.broadcast_to(servers.places, table.length)[row]
-        lacking = listed(repr(experts.names[i]) for i in np.flatnonzero(gaps[day, :, server]))
-        raise ValueError(
-            f"the cost of expert {lacking} is missing on day {days.names[day]}, server "
-            f"{servers.names[server]!r} (see row {table.row(row)}). Add it, {CURE}"
-        )
-
-
-def _odd_scales(values: np.ndarray, experts: list[str], factor: float = 30) -> list[str]:
-    finite = (np.abs(column[np.isfinite(column)][:10_000]) for column in values)
-    sizes = np.array([np.median(column) if len(column) else 0 for column in finite])
-    if (sizes > 0).sum() < 2:
-        return []
-    usual = np.sort(sizes[sizes > 0])[((sizes > 0).sum() - 1) // 2]
-    odd = (sizes > factor * usual) | ((sizes > 0) & (factor * sizes < usual))
-    named = listed(f"{experts[i]!r} (about {sizes[i]:.2g})" for i in np.flatnonzero(odd))
-    advice = "If that is no model, name the models with `experts` (--experts)."
-    return [f"The scale of {named} is unlike the rest (about {usual:.2g}). {advice}"] * bool(named)
