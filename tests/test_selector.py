@@ -204,9 +204,11 @@ def test_any_history_leaves_a_sound_leaderboard(moves, **options):
         assert not ((board.low > board.behind) | (board.behind > board.high)).any()
 
 
-@pytest.mark.parametrize(("n", "half_life"), [(2, None), (8, None), (3, 30)])
+@pytest.mark.parametrize(
+    ("n", "options"), [(2, {"weights": [20, 3, 1, 1]}), (8, {}), (2, {"half_life": 30})]
+)
 @pytest.mark.slow
-def test_equal_models_are_seldom_decided(n, half_life, runs=60):
+def test_equal_models_are_seldom_decided(n, options, runs=100):
     def ever_decided(seed):
         noise = np.random.default_rng(seed)
         selector = td.Selector(
@@ -214,8 +216,8 @@ def test_equal_models_are_seldom_decided(n, half_life, runs=60):
             range(4),
             lambda i, j: j + noise.normal(),
             0.25,
-            half_life=half_life,
             seed=seed,
+            **options,
         )
         return any(selector.step() is None or selector.decided for _ in range(150))
 

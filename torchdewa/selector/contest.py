@@ -170,7 +170,7 @@ class Contest:
         if self.rules.worst and len(values):
             values = values.reshape(len(self.shards) - len(absent), -1).max(0)
             models, columns, own = (part[: len(values)] for part in (models, columns, own))
-        weights = (field.shares * len(field.shares))[columns]
+        weights = field.shares * len(field.shares)
         scores = Scores(models, columns, values - field.levels[columns] - own, weights)
         fade = 0.5 ** (1 / (self.rules.half_life or math.inf))
         self.level[0] += self.evidence.add(scores, standings, field.reaches.min() or math.inf, fade)

@@ -35,7 +35,7 @@ class Scores(NamedTuple):
     models: np.ndarray
     batches: np.ndarray  # Scores that may share their luck have one number here.
     surprises: np.ndarray  # The cost less its guess.
-    weights: np.ndarray  # Of their shards, which average 1.
+    weights: np.ndarray  # Of all the batches. They average 1.
 
 
 class Evidence:
@@ -67,9 +67,10 @@ class Evidence:
         sizes = np.bincount(batches, calm)[batches]
         paired = calm & (sizes > 1)
         luck = np.bincount(batches, errors * calm)[batches] * paired / sizes.clip(min=1)
-        errors = weights * (errors - luck)
+        errors = weights[batches] * (errors - luck)
         squares = (errors * (1 + paired / (sizes - 1).clip(min=1))).clip(-1e150, 1e150) ** 2
-        new = (None, means[models] + errors, None, squares)
+        checks = (weights**2 / (weights**2).mean())[batches]  # Heavy shards make the variance.
+        new = (None, means[models] + errors, checks, squares)
         if fade < 1:
             self.sums *= fade
         self.sums += np.array([np.bincount(models, part, len(means)) for part in new])
@@ -130,6 +131,7 @@ class Evidence:
         usual = own.clip(max=100 * np.median(own) or None)  # One wild model must not blur the rest.
         pooled = np.average(usual, weights=checks[checked])
         variances = (squares + _POOLED_CHECKS * pooled) / (checks + _POOLED_CHECKS)
+        variances *= 1 + 2 * _FEWEST_CHECKS / checks.sum()  # From few checks, they may be too low.
         risk = _RISK / max(len(checks) - 1, 1)
         with np.errstate(divide="ignore", invalid="ignore"):
             # Under a half-life the counts stop growing, but each round is another chance to err.
