@@ -5,6 +5,7 @@ import textwrap
 from ..evaluation.comparison import Comparison, Row
 from ..evaluation.names import printable
 from ..evaluation.ranking import Model
+from ..readers.named_costs import listed
 from .common import table
 
 _WIDTH = 100
@@ -58,8 +59,7 @@ def verdict(comparison: Comparison) -> str:
 
 def _doubt(comparison: Comparison) -> str:
     close = [m.name for m in comparison.models[1:] if m.margin is None or m.behind <= m.margin]
-    more = f" and {len(close) - 3} more" * (len(close) > 3)
-    return f"Its lead over {', '.join(close[:3])}{more} may be chance." * bool(close)
+    return f"Its lead over {listed(close, most=3)} may be chance." * bool(close)
 
 
 def _wrap(paragraph: str, indent: str = "") -> str:

@@ -49,6 +49,5 @@ def load(saved: Mapping[str, Any], settings: Mapping[str, Any], rules: Rules) ->
         contest.field = Field(rules, contest.seed, n, s)
         own = {k.removeprefix(_LEARNER): v for k, v in saved.items() if k.startswith(_LEARNER)}
         read_header(own, 2**31)  # Without entries, torch would raise an error of its own.
-        contest.field.learner.load_state_dict(own)
-        contest.field.load({})
+        contest.field.load(own)
     return contest

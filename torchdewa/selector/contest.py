@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .evidence import Evidence, Gaps, Scores
+from .evidence import COUNT, Evidence, Gaps, Scores
 from .field import Field, Rules, shares_of
 
 Costs = dict[str, dict[str, float]]  # By shard, then by model.
@@ -70,7 +70,7 @@ class Contest:
         assert self.field is not None
         if self.rules.half_life is None:
             return self.evidence.leader()
-        unread = self.evidence.sums[0, 0] == 0
+        unread = self.evidence.sums[0, COUNT] == 0
         return int(np.where(unread, np.inf, self.field.standings()).argmin())
 
     def gaps(self) -> Gaps:
@@ -78,10 +78,10 @@ class Contest:
 
     def ask(self) -> dict[str, list[str]]:
         models, shards = self._due()
-        if self.field is None:
-            if self.rules.warm_start or self.round or not (models and shards):
-                return {shard: models for shard in shards if models}
+        if self._starts_cold():
             return _question(Field(self.rules, self.seed, len(models), len(shards)), models, shards)
+        if self.field is None:
+            return {shard: models for shard in shards if models}
         question = _question(self.field, self.models, self.shards)
         trial = [self.models[self.leader()], *models] if models else []
         for shard in self.shards if trial else ():
@@ -99,7 +99,7 @@ class Contest:
         failed = {trouble.model for trouble in troubles if trouble.model is not None}
         broken = {trouble.shard for trouble in troubles if trouble.model is None}
         costs = {shard: answers for shard, answers in costs.items() if shard not in broken}
-        if self.field is None and not (self.rules.warm_start or self.round) and models and shards:
+        if self._starts_cold():
             self._open(models, shards, None)
             models, shards = [], []
         newcomers = [model for model in models if model not in failed]
@@ -123,6 +123,10 @@ class Contest:
         self.round += 1
         return troubles
 
+    def _starts_cold(self) -> bool:
+        """Whether this is the first round, and is played without a full look."""
+        return not (self.rules.warm_start or self.round) and bool(self.scored and self.weights)
+
     def _due(self) -> tuple[list[str], list[str]]:
         """The waiting models and shards that have their trial in this round."""
         retry = self.field is None or self.round % math.ceil(1 / self.rules.budget) == 0
@@ -142,7 +146,7 @@ class Contest:
         counts = np.zeros(len(models))
         self.models, self.shards, self.field = models, shards, field
         days = np.array(int(costs is None))  # Without a look, the learner starts after its first.
-        field.load({"shares": shares_of(self._weights(), self.rules), "day_count": days})
+        field.replace({"shares": shares_of(self._weights(), self.rules), "day_count": days})
         readings = counts
         if costs is not None:
             field.learner.step(costs)
@@ -172,8 +176,8 @@ class Contest:
             models, columns, own = (part[: len(values)] for part in (models, columns, own))
         weights = field.shares * len(field.shares)
         scores = Scores(models, columns, values - field.levels[columns] - own, weights)
-        fade = 0.5 ** (1 / (self.rules.half_life or math.inf))
-        self.level[0] += self.evidence.add(scores, standings, field.reaches.min() or math.inf, fade)
+        reach = field.reaches.min() or math.inf
+        self.level[0] += self.evidence.add(scores, standings, reach, field.decay)
 
     def _admit(self, newcomers: list[str], rival: str, costs: Costs) -> None:
         assert self.field is not None

@@ -42,22 +42,26 @@ class Field:
 
     def __init__(self, rules: Rules, seed: int, n: int, s: int) -> None:
         self.rules, self.learner = rules, Player(rules, seed, n, s)
-        self.load({})
+        self._view()
 
     def __getstate__(self) -> tuple[Rules, Player]:
         return self.rules, self.learner
 
     def __setstate__(self, state: tuple[Rules, Player]) -> None:
         self.rules, self.learner = state
-        self.load({})
+        self._view()
 
-    def load(self, entries: Mapping[str, Tensor | np.ndarray]) -> None:
+    def load(self, state_dict: Mapping[str, Tensor]) -> None:
+        self.learner.load_state_dict(state_dict)
+        self._view()
+
+    def replace(self, entries: Mapping[str, np.ndarray]) -> None:
         """Replace some entries of the learner's checkpoint."""
-        if entries:
-            tensors = {
-                k: torch.from_numpy(v) for k, v in entries.items() if isinstance(v, np.ndarray)
-            }
-            self.learner.load_state_dict({**self.learner.state_dict(), **entries, **tensors})
+        self.load(self.learner.state_dict() | {k: torch.from_numpy(v) for k, v in entries.items()})
+
+    def _view(self) -> None:
+        """Loading gives the learner new tensors, so the views are taken again."""
+        self.decay = self.learner._engine.estimator.rule.decay
         memory = self.learner._engine.state.memory
         self.shares, self._requests = memory["shares"].numpy(), memory["requests"].numpy()[0]
         self._costs = np.zeros((self.learner.n, self.learner.s))
@@ -137,7 +141,7 @@ class Field:
         new["weights_lag"] -= new["weights_lag"].min()
 
         field = Field(self.rules, self.learner.seed, len(models), len(shards))
-        field.load(new)
+        field.replace(new)
         nothing = np.zeros(0, int)  # A day with nobody draws the pick and the requests.
         field.tell(nothing, nothing, nothing, list(range(len(shards))))
         return field

@@ -35,7 +35,7 @@ def hold(value: Any, model: Hashable, shard: Hashable) -> float | Tensor:
         return float(value.detach()) if value.is_cpu else value.detach().reshape(()).clone()
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
-    if isinstance(value, float | numbers.Real):
+    if isinstance(value, numbers.Real):
         return float(value)
     got = f"shape {list(value.shape)}" if hasattr(value, "shape") else repr(value)[:60]
     raise TypeError(
