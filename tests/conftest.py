@@ -29,6 +29,11 @@ def kernels_for_slow_tests(request, monkeypatch):
         monkeypatch.setattr(Tab, "attempt", lambda tab, need, job, _=0: attempt(tab, need, job, 1))
 
 
+@pytest.fixture
+def lazy():
+    """A slow test that asks for this compiles the kernels only when a user's program would."""
+
+
 @pytest.fixture(params=["cpu", "cuda"])
 def device(request):
     if request.param == "cuda" and not torch.cuda.is_available():

@@ -10,7 +10,7 @@ from zoo import QUICK, ZOO, assert_same_learner, costs_for, every_learner, step_
 
 import torchdewa as td
 from torchdewa.backends.cpu import tabs
-from torchdewa.backends.cpu.jit import NotCompiledError, may_compile
+from torchdewa.backends.cpu.tabs import NotCompiledError, may_compile
 from torchdewa.distributed import Distributed
 
 

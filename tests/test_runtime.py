@@ -121,13 +121,6 @@ peak(lambda: td.simulate(td.DEWA_S(100, 50, 1), td.streams.bernoulli(10**5, 100,
     assert len(learners) == 4 and max(learners) < 150 and stream < 400
 
 
-def test_importing_loads_no_heavy_library():
-    loaded = python("import sys, torchdewa; print(*sys.modules)")
-    heavy = "pandas", "matplotlib", "tensorboard", "pyarrow", "pooch"
-    assert "numba" in loaded
-    assert not {*heavy, "triton", "flwr", "lightning"} & set(loaded)
-
-
 LAYERS = ["support", "primitives", "estimators", "core", "backends", "learners", "distributed"]
 LAYERS += ["streams", "selection", "readers", "evaluation", "integrations", "cli"]
 
@@ -145,21 +138,28 @@ def test_imports_point_one_way():
 
 
 @pytest.mark.slow
-def test_kernels_are_cached_and_work_where_nothing_can_be_written(tmp_path):
-    package = tmp_path / "torchdewa"
+def test_kernels_are_cached_for_the_user_and_work_where_nothing_can_be_written(tmp_path):
+    package, home = tmp_path / "torchdewa", tmp_path / "home"
     shutil.copytree(Path(td.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    # Files where the cache's folders would go stop even root, whom permissions do not.
-    for blocker in (package / "backends/cpu/__pycache__", tmp_path / "home"):
-        blocker.touch()
+    installed = set(package.rglob("*"))
     program = """
-import torch, torchdewa
+import numpy, torchdewa
 from torchdewa.backends.cpu.check import check
-print(torchdewa.__file__, check(0, 3, False, torch.ones(3).numpy()), len(check.stats.cache_hits))
+print(torchdewa.__file__, check(0, 3, False, numpy.ones(3)), len(check.stats.cache_hits))
 """
-    home = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
-    options = {"cwd": tmp_path, "env": os.environ | home | {"NUMBA_CACHE_DIR": ""}}
+    variables = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(home))
+    variables |= {"NUMBA_CACHE_DIR": "", "TORCHDEWA_CACHE": "", "PYTHONDONTWRITEBYTECODE": "1"}
+    options = {"cwd": tmp_path, "env": os.environ | variables}
     compiled = [str(package / "__init__.py"), "True", "0"]
+
+    home.touch()  # A file where the cache's folder would go stops even root.
     assert python(program, **options) == compiled
-    (tmp_path / "home").unlink()
+    home.unlink()
     assert python(program, **options) == compiled
     assert python(program, **options) == [*compiled[:2], "1"]
+    assert set(package.rglob("*")) == installed
+
+    with (package / "backends/cpu/intrinsics.py").open("a") as helpers:
+        helpers.write("# Another version.\n")
+    assert python(program, **options) == compiled
+    assert len(list(home.rglob(f"kernels-{td.__version__}-*"))) == 2

@@ -5,11 +5,17 @@ same on both paths, so the picks do not depend on when that is.
 """
 
 import contextlib
+import contextvars
 import time
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-from .jit import NotCompiledError, may_compile
+
+class NotCompiledError(Exception):
+    """A kernel was needed that is not in the cache, while `may_compile` is false."""
+
+
+may_compile = contextvars.ContextVar("may_compile", default=True)
 
 
 class Tab:
