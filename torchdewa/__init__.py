@@ -1,32 +1,7 @@
 """Pick the best of n experts online when their costs are spread over s servers."""
 
-from . import distributed, streams
-from .estimators.scale_watch import ScaleWarning
-from .evaluation import bounds
-from .evaluation.regret import RegretMeter
-from .evaluation.simulation import Simulation, simulate
-from .learners.base import Learner
-from .learners.baselines import BASE_M, BASE_M_P, BASE_S, BASE_S_P, EWA, Exp3
-from .learners.budget import for_budget
-from .learners.dewa import (
-    DEWA_C,
-    DEWA_F,
-    DEWA_L,
-    DEWA_L_P,
-    DEWA_M,
-    DEWA_M_P,
-    DEWA_S,
-    DEWA_S_P,
-    DEWA_T,
-)
-from .primitives.accountant import Accountant
-from .readers.download import download_hpob
-from .readers.hpob import load_hpob, load_sample
-from .readers.named_costs import NamedCosts
-from .readers.user_files import load_costs
-from .selection.race import Race
-from .selection.selector import Selector
-from .support.stored import CheckpointError
+import importlib
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
@@ -65,3 +40,74 @@ __all__ = [
     "simulate",
     "streams",
 ]
+
+# Each name is imported at its first use, so a program loads only the libraries that it needs.
+_NAMES_BY_MODULE = {
+    "estimators.scale_watch": ["ScaleWarning"],
+    "evaluation.regret": ["RegretMeter"],
+    "evaluation.simulation": ["Simulation", "simulate"],
+    "learners.base": ["Learner"],
+    "learners.baselines": ["BASE_M", "BASE_M_P", "BASE_S", "BASE_S_P", "EWA", "Exp3"],
+    "learners.budget": ["for_budget"],
+    "learners.dewa": [name for name in __all__ if name.startswith("DEWA_")],
+    "primitives.accountant": ["Accountant"],
+    "readers.download": ["download_hpob"],
+    "readers.hpob": ["load_hpob", "load_sample"],
+    "readers.named_costs": ["NamedCosts"],
+    "readers.user_files": ["load_costs"],
+    "selection.race": ["Race"],
+    "selection.selector": ["Selector"],
+    "support.stored": ["CheckpointError"],
+}
+_PUBLIC_MODULES = {
+    "bounds": "evaluation.bounds",
+    "distributed": "distributed",
+    "streams": "streams",
+}
+
+# Type checkers and editors read these imports. They do not see `__getattr__`, with which they would
+# accept any misspelt name.
+if TYPE_CHECKING:
+    from . import distributed, streams
+    from .estimators.scale_watch import ScaleWarning
+    from .evaluation import bounds
+    from .evaluation.regret import RegretMeter
+    from .evaluation.simulation import Simulation, simulate
+    from .learners.base import Learner
+    from .learners.baselines import BASE_M, BASE_M_P, BASE_S, BASE_S_P, EWA, Exp3
+    from .learners.budget import for_budget
+    from .learners.dewa import (
+        DEWA_C,
+        DEWA_F,
+        DEWA_L,
+        DEWA_L_P,
+        DEWA_M,
+        DEWA_M_P,
+        DEWA_S,
+        DEWA_S_P,
+        DEWA_T,
+    )
+    from .primitives.accountant import Accountant
+    from .readers.download import download_hpob
+    from .readers.hpob import load_hpob, load_sample
+    from .readers.named_costs import NamedCosts
+    from .readers.user_files import load_costs
+    from .selection.race import Race
+    from .selection.selector import Selector
+    from .support.stored import CheckpointError
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _PUBLIC_MODULES:
+            globals()[name] = importlib.import_module(f"{__name__}.{_PUBLIC_MODULES[name]}")
+        for path, names in _NAMES_BY_MODULE.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(f"{__name__}.{path}"), name)
+            elif path.startswith(f"{name}."):  # For a path such as `torchdewa.selection.race.Race`.
+                importlib.import_module(f"{__name__}.{path}")
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -7,7 +7,6 @@ import torch
 from ..core.protocol import Protocol
 from ..core.state import State
 from . import gpu
-from .cpu.backend import CpuKernels
 from .torch_ops import CompiledOps, TorchOps
 
 NAMES = ("auto", "fused", "torch", "triton")
@@ -29,5 +28,7 @@ class Choice(NamedTuple):
         if self.name == "triton" or (self.name != "torch" and lag.is_cuda):
             return gpu.choose(protocol, state)(*given)
         if self.name != "torch" and lag.is_cpu and lag.dtype == torch.float64:
+            from .cpu.backend import CpuKernels  # It loads Numba, which the others do not need.
+
             return CpuKernels(*given, eager=self.name == "fused")
         return TorchOps(*given)

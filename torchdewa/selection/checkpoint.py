@@ -1,22 +1,25 @@
 """The format of a Selector's `state_dict`: tensors only, with the names as JSON in `settings`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..support.stored import differences, header, read_header, refusal
 from .book import Book
 from .heats.plan import Heats, Rules
 from .heats.worst import WorstHeats
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 FORMAT_VERSION = 2
 _BINDING = "protocol", "maximize", "worst", "half_life"  # The other settings may change.
 
 
-def save(book: Book, settings: Mapping[str, Any]) -> dict[str, Tensor]:
+def save(book: Book, settings: Mapping[str, Any]) -> dict[str, "Tensor"]:
+    import torch
+
     plan = book.plan
     plain = {name: getattr(book, name) for name in ("calls", "tally", "weights", "paid")}
     saved = header(FORMAT_VERSION, {**settings, **plain, "seed": plan.rules.seed})

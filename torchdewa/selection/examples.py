@@ -8,9 +8,8 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from ..support.optional_torch import loaded_torch
 from ..support.stored import refusal
 from .names import by_name, has_names, key_of
 
@@ -85,8 +84,9 @@ def _parts(thing: Any, opaque: Callable[[Any], None], depth: int) -> Iterator[by
         thing = thing.item()
     if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
         thing = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
-    if isinstance(thing, Tensor) and thing.layout == torch.strided and not thing.is_meta:
-        thing = (thing.float() if thing.dtype == torch.bfloat16 else thing).numpy(force=True)
+    if (torch := loaded_torch()) and isinstance(thing, torch.Tensor):
+        if thing.layout == torch.strided and not thing.is_meta:
+            thing = (thing.float() if thing.dtype == torch.bfloat16 else thing).numpy(force=True)
     if isinstance(thing, np.ndarray) and thing.dtype.hasobject:
         thing = thing.tolist()
 

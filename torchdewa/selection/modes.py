@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Hashable
-from typing import Any
-
-from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
-from torch.nn.modules.dropout import _DropoutNd
+from typing import TYPE_CHECKING, Any
 
 from ..support.arguments import warn
+from ..support.optional_torch import loaded_torch
+
+if TYPE_CHECKING:
+    from torch import nn
 
 
 class ModeWatch:
@@ -20,7 +20,7 @@ class ModeWatch:
         self._caught: list[Hashable] = []
 
     def observe(self, name: Hashable, model: Any) -> None:
-        if self._active and isinstance(model, nn.Module) and id(model) not in self._hooks:
+        if self._active and _is_module(model) and id(model) not in self._hooks:
             hook = functools.partial(_note, self._caught, name)
             layers = filter(_differs_in_training, model.modules())
             self._hooks[id(model)] = [layer.register_forward_pre_hook(hook) for layer in layers]
@@ -39,11 +39,19 @@ class ModeWatch:
             )
 
 
-def _differs_in_training(layer: nn.Module) -> bool:
+def _is_module(model: Any) -> bool:
+    torch = loaded_torch()
+    return torch is not None and isinstance(model, torch.nn.Module)
+
+
+def _differs_in_training(layer: "nn.Module") -> bool:
+    from torch.nn.modules.batchnorm import _BatchNorm
+    from torch.nn.modules.dropout import _DropoutNd
+
     drops = isinstance(layer, _DropoutNd) and layer.p > 0
     return layer.training and (drops or isinstance(layer, _BatchNorm))
 
 
-def _note(caught: list[Hashable], name: Hashable, layer: nn.Module, _: Any) -> None:
+def _note(caught: list[Hashable], name: Hashable, layer: "nn.Module", _: Any) -> None:
     if layer.training and not caught:
         caught.append(name)

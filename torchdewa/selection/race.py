@@ -9,7 +9,6 @@ from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import Tensor
 
 from ..support import arguments
 from ..support.arguments import FilePath, warn
@@ -28,6 +27,7 @@ from .scores import hold, read_back, require_nested, unbatch
 
 if TYPE_CHECKING:
     import pandas
+    from torch import Tensor
 
 _SLACK = 1e-6  # By which rounding may take a score past `perfect`.
 
@@ -54,7 +54,8 @@ class Race(Chooser):
         batch_size: If given, `score(model, examples)` gets a list of up to that many, and returns
             as many numbers.
         checkpoint: A file that keeps each score as it arrives, and is resumed from if it is there.
-        seed: Fixes every draw. None takes one from torch's global generator.
+        seed: Fixes every draw. None takes one from torch's global generator if torch is loaded,
+            and otherwise from the operating system.
         log_dir: A folder for TensorBoard curves by model name.
         workers: The calls of `score` that may be under way at once, as for a `Selector`.
         executor: A `concurrent.futures.Executor` to make the calls on.
@@ -230,7 +231,7 @@ class Race(Chooser):
         self._removed[self._models.remove(name, keep_one=True)] = name, _weakly(model)
         self._current = None
 
-    def state_dict(self) -> dict[str, Tensor]:
+    def state_dict(self) -> dict[str, "Tensor"]:
         """All that was paid for, by name. The models and the examples are not in it."""
         return records.to_state_dict(self._record())
 

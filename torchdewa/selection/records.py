@@ -5,15 +5,16 @@ import json
 import sqlite3
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..support.arguments import FilePath
 from ..support.stored import header, read_header, refusal, require_version
 from .racing.ledger import Ledger, Terms
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 FORMAT_VERSION = 1
 _APPLICATION = 0x64657761  # "dewa", in the file's header.
@@ -40,7 +41,9 @@ class Record(NamedTuple):
     entries: dict[str, tuple[np.ndarray, np.ndarray]]  # What `Ledger.table` gives, by key.
 
 
-def to_state_dict(record: Record) -> dict[str, Tensor]:
+def to_state_dict(record: Record) -> dict[str, "Tensor"]:
+    import torch
+
     tables = [record.entries[key] for key in record.models]
     arrays = {
         "depths": np.array([len(examples) for examples, _ in tables], np.int64),

@@ -2,18 +2,23 @@
 
 import numbers
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
-from torch import Tensor
+
+from ..support.optional_torch import is_tensor, loaded_torch
+
+if TYPE_CHECKING:
+    import torch
 
 
-def hold(value: Any, model: Hashable, place: Hashable, kind: str = "shard") -> float | Tensor:
+def hold(
+    value: Any, model: Hashable, place: Hashable, kind: str = "shard"
+) -> "float | torch.Tensor":
     """A score without its graph. One on a device stays there, so that nothing waits for it."""
     if type(value) in (float, bool, int):
         return float(value)
-    if isinstance(value, Tensor) and value.numel() == 1 and not value.is_complex():
+    if is_tensor(value) and value.numel() == 1 and not value.is_complex():
         return float(value.detach()) if value.is_cpu else value.detach().reshape(()).clone()
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
@@ -33,7 +38,7 @@ def read_back(held: list[Any]) -> list[float]:
         if type(value) is not float:
             places.setdefault(value.device, []).append(place)
     for group in places.values():
-        values = torch.stack([held[place] for place in group]).tolist()
+        values = loaded_torch().stack([held[place] for place in group]).tolist()
         for place, value in zip(group, values, strict=True):
             held[place] = float(value)
     return held

@@ -3,26 +3,28 @@
 import datetime
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import Tensor
 from typing_extensions import Self
 
-from ..distributed.star import Star
 from ..support import arguments
 from ..support.arguments import FilePath, warn
 from ..support.events import Events
 from ..support.interrupts import Guard
 from ..support.progress import bar
 from ..support.stored import refusal
-from . import checkpoint, ranks
+from . import checkpoint
 from .book import Book, Costs, Trouble
 from .heats.plan import Rules
 from .leaderboard import Chooser, Standings
 from .names import Named, Roster, by_name, name_for
 from .scorer import Call, Next
 from .scores import hold, require_nested
+
+if TYPE_CHECKING:
+    import torch
+
+    from ..distributed.star import Star
 
 
 class Selector(Chooser):
@@ -41,7 +43,8 @@ class Selector(Chooser):
         weights: Of the shards in the mean, such as their sizes: a dict or a list.
         half_life: The rounds after which old scores count about half. Give one if models change.
         warm_start: Score all the pairs in the first round, on top of the budget.
-        seed: Fixes every draw. None takes one from torch's global generator.
+        seed: Fixes every draw. None takes one from torch's global generator if torch is loaded,
+            and otherwise from the operating system.
         log_dir: A folder for TensorBoard curves by model name.
         tolerance: A model this near the best will do, for `decided`.
         workers: The calls of `score` that may be under way at once: in threads, or as tasks if it
@@ -219,6 +222,9 @@ class Selector(Chooser):
         Args:
             group, timeout: As for `Distributed`.
         """
+        from ..distributed.star import Star
+        from . import ranks
+
         if self._star is None:
             star = Star(group, timeout)
             settings = self._settings | {"tolerance": self._tolerance}
@@ -229,7 +235,7 @@ class Selector(Chooser):
             self._events = None if star.rank else self._events
         return self
 
-    def state_dict(self) -> dict[str, Tensor]:
+    def state_dict(self) -> dict[str, "torch.Tensor"]:
         """All that it has learnt and paid for, by name. The models and shards are not in it."""
         self._book.settle()
         return checkpoint.save(self._book, self._settings)
@@ -269,6 +275,8 @@ class Selector(Chooser):
 
     def _mirror(self, state_dict: Mapping[str, Any]) -> None:
         """Show all that a copy on rank 0 has found. The other ranks' shards are never asked."""
+        from . import ranks
+
         rules, own = self._book.plan.rules, ranks.prefix(0)
         self._book = checkpoint.load(state_dict, self._settings, rules, without=own)
         old, self._models = self._models, Roster("model")
@@ -314,6 +322,8 @@ class Selector(Chooser):
         book, shards = self._book, None
         book.settle()
         if self._star is not None:
+            from . import ranks
+
             book.paid, shards = ranks.share_round(self._star, book, self._weights, error)
         elif error is not None:
             raise error

@@ -7,11 +7,12 @@ import inspect
 import os
 import threading
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent import futures
+from concurrent.futures import Executor, Future
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
+from ..support.optional_torch import loaded_torch
 
 Score = Callable[[Any, Any], Any]
 
@@ -57,7 +58,7 @@ def finish(score: Score, model: Any, data: Any) -> Any:
 
 
 def shares_memory(executor: Executor | None) -> bool:
-    return executor is None or isinstance(executor, ThreadPoolExecutor)
+    return executor is None or isinstance(executor, futures.ThreadPoolExecutor)
 
 
 class Threads:
@@ -67,10 +68,11 @@ class Threads:
 
     def __init__(self, size: int) -> None:
         self._size = size
-        self._pool: ThreadPoolExecutor | None = None
+        self._pool: Executor | None = None
 
     def submit(self, score: Score, model: Any, data: Any) -> Future[Any]:
-        self._pool = self._pool or ThreadPoolExecutor(self._size, "torchdewa")
+        # Python refuses to import this class after the main thread has ended, so it is named late.
+        self._pool = self._pool or futures.ThreadPoolExecutor(self._size, "torchdewa")
         call = contextvars.copy_context().run
         return self._pool.submit(call, _in_modes, _modes(), score, model, data)
 
@@ -128,19 +130,30 @@ def _unpack(modes: _Parcel, *parcels: _Parcel) -> Any:
     return _in_modes(modes.content, finish, *(parcel.content for parcel in parcels))
 
 
-_Modes = tuple[bool, bool, dict[str, torch.dtype]]
+class _Modes(NamedTuple):
+    """Torch keeps these for each thread, so a worker would not have the caller's."""
+
+    inference: bool = False
+    grad: bool = True
+    autocast: tuple[tuple[str, Any], ...] = ()  # Each type of device that has it, with its dtype.
 
 
 def _modes() -> _Modes:
-    """Torch keeps these for each thread, so a worker would not have the caller's."""
+    if not (torch := loaded_torch()):
+        return _Modes()
     casting = filter(torch.is_autocast_enabled, ("cpu", "cuda"))
-    casts = {device: torch.get_autocast_dtype(device) for device in casting}
-    return torch.is_inference_mode_enabled(), torch.is_grad_enabled(), casts
+    autocast = tuple((device, torch.get_autocast_dtype(device)) for device in casting)
+    return _Modes(torch.is_inference_mode_enabled(), torch.is_grad_enabled(), autocast)
 
 
 def _in_modes(modes: _Modes, function: Callable[..., Any], *arguments: Any) -> Any:
-    inference, grad, casts = modes
-    with torch.inference_mode(inference), torch.set_grad_enabled(grad), ExitStack() as stack:
-        for device, dtype in casts.items():
+    if modes == _modes():  # So a worker process does not load torch just to set its defaults.
+        return function(*arguments)
+    import torch
+
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(modes.inference))
+        stack.enter_context(torch.set_grad_enabled(modes.grad))
+        for device, dtype in modes.autocast:
             stack.enter_context(torch.autocast(device, dtype))
         return function(*arguments)

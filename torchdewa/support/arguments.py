@@ -3,14 +3,15 @@
 import math
 import numbers
 import os
+import random
 import sys
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
+
+from .optional_torch import is_tensor, loaded_torch
 
 FilePath = str | os.PathLike[str]
 
@@ -25,8 +26,8 @@ def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
 
 def plain(value: Any) -> Any:
     """The Python number in a 0-d tensor or a NumPy scalar."""
-    is_scalar = isinstance(value, Tensor | np.ndarray | np.generic) and value.ndim == 0
-    return value.item() if is_scalar else value
+    is_array = isinstance(value, np.ndarray | np.generic) or is_tensor(value)
+    return value.item() if is_array and value.ndim == 0 else value
 
 
 def _wrong_type(name: str, expected: str, value: Any) -> TypeError:
@@ -46,9 +47,11 @@ def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int
 
 
 def seed_from(seed: Any) -> int:
-    """A seed as 64 bits. None takes one from torch's global generator."""
-    if seed is None:
+    """A seed as 64 bits. None takes one from torch's global generator, if torch is loaded."""
+    if seed is None and (torch := loaded_torch()):
         seed = int(torch.randint(2**63 - 1, (), device="cpu"))
+    elif seed is None:
+        seed = random.SystemRandom().getrandbits(63)
     return integer("seed", seed, -(2**63), 2**64 - 1) % 2**64
 
 

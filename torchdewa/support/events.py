@@ -1,7 +1,7 @@
 """Write scalars to a TensorBoard run."""
 
 import os
-import weakref
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -37,18 +37,36 @@ class Events:
         return not self.written <= step < self.due  # A checkpoint can turn the clock back.
 
     def write(self, step: int, scalars: Mapping[str, float]) -> None:
-        from torch.utils.tensorboard import SummaryWriter
-        from torch.utils.tensorboard.summary import Summary
+        from tensorboard.compat.proto.summary_pb2 import Summary
 
         if self._writer is None or step <= self.written:
-            self.close()
-            # A rerun or a restart replaces what the folder holds from this step on.
-            self._writer = SummaryWriter(self._folder, purge_step=self.origin + step)
-            weakref.finalize(self, self._writer.close)  # It has a thread, and an open file.
+            self._start_file(step)
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
-        self._writer.file_writer.add_summary(Summary(value=values), self.origin + step)
+        self._add_event(step, summary=Summary(value=values))
         self._writer.flush()
         self.written = step
+
+    def _start_file(self, step: int) -> None:
+        from tensorboard.compat import tf
+        from tensorboard.compat.proto.event_pb2 import SessionLog
+        from tensorboard.summary.writer.record_writer import RecordWriter
+
+        self.close()
+        # TensorBoard reads a run's files in the order of their names. Its own writer names them by
+        # whole seconds, so a run that resumes within one second could be read first.
+        seconds, nanoseconds = divmod(time.time_ns(), 10**9)
+        name = f"events.out.tfevents.{seconds:010d}.{nanoseconds:09d}.{os.getpid()}"
+        tf.io.gfile.makedirs(self._folder)
+        self._writer = RecordWriter(tf.io.gfile.GFile(os.path.join(self._folder, name), "wb"))
+        self._add_event(step, file_version="brain.Event:2")
+        # A rerun or a restart replaces what the folder holds from this step on.
+        self._add_event(step, session_log=SessionLog(status=SessionLog.START))
+
+    def _add_event(self, step: int, **content: Any) -> None:
+        from tensorboard.compat.proto.event_pb2 import Event
+
+        event = Event(wall_time=time.time(), step=self.origin + step, **content)
+        self._writer.write(event.SerializeToString())
 
     def close(self) -> None:
         if self._writer is not None:

@@ -2,10 +2,10 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import Tensor
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class CheckpointError(RuntimeError, ValueError):
@@ -23,7 +23,9 @@ def differences(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str:
     return "; ".join(f"{name}={theirs.get(name)!r}, not {ours[name]!r}" for name in changed)
 
 
-def header(version: int, settings: Mapping[str, Any]) -> dict[str, Tensor]:
+def header(version: int, settings: Mapping[str, Any]) -> dict[str, "Tensor"]:
+    import torch
+
     text = torch.frombuffer(bytearray(json.dumps(settings).encode()), dtype=torch.uint8)
     return {"format_version": torch.tensor(version, device="cpu"), "settings": text.clone()}
 
