@@ -9,6 +9,7 @@ from zoo import ZOO, N, S, costs_for, load_fixture
 
 import torchdewa as td
 from torchdewa.distributed import Distributed, RankError
+from torchdewa.support.events import Events
 
 
 @pytest.mark.parametrize("aggregation", ["sum", "max", "min", 2.5])
@@ -20,6 +21,15 @@ def test_single_days_add_up_as_a_block_does(aggregation, shift):
         daily.update(day, pick)
     whole.update(costs, picks)
     torch.testing.assert_close((daily.totals, daily.regret), (whole.totals, whole.regret))
+
+
+@pytest.mark.parametrize("runs", [None, 3])
+def test_it_prints_its_figures(runs):
+    meter = td.RegretMeter(td.EWA(2, 1, runs=runs, backend="torch"))
+    assert "day=0, regret=0," in repr(meter)
+    meter.update([[[0.75], [0.25]]] * 2, torch.zeros(2, *[runs] * bool(runs), dtype=int))
+    figures = "day=2, regret=0.5, total_regret=1, best_expert=1, ewa_words=6"
+    assert repr(meter) == f"RegretMeter({figures})"
 
 
 def test_a_resumed_curve_goes_on(tmp_path):
@@ -36,6 +46,14 @@ def test_a_resumed_curve_goes_on(tmp_path):
     play("whole", costs)
     play("resumed", costs[25:], play("resumed", costs[:25]))
     assert read_run(tmp_path / "resumed") == read_run(tmp_path / "whole")
+
+
+def test_many_restarts_within_a_second_are_read_in_order(tmp_path):
+    for step in range(1, 120):
+        events = Events(tmp_path, thinning=0)
+        events.write(step, {"x": step})
+        events.close()
+    assert list(read_run(tmp_path)["x"]) == list(range(1, 120))
 
 
 def test_format_1_still_loads_and_another_size_does_not():

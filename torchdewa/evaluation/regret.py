@@ -1,6 +1,7 @@
 """Measure a learner's regret from outside, with the true costs."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ..backends.cpu.norm import add_day
 from ..backends.cpu.tabs import Tab
 from ..core import checkpoint, inputs
 from ..core.inputs import ArrayLike
@@ -22,6 +22,14 @@ from ..support.arguments import FilePath
 
 FORMAT_VERSION = 1
 _TAB = Tab(price=2.0)
+
+
+@functools.cache
+def _kernel() -> Callable[..., bool]:
+    """The kernel for one day. It is imported at its first use, since it loads Numba."""
+    from ..backends.cpu.norm import add_day
+
+    return add_day
 
 
 def true_costs(costs: Tensor, present: Tensor | None, p: float) -> Tensor:
@@ -100,7 +108,7 @@ class RegretMeter:
         pick = played.tolist() if type(played) is Tensor else played
         plain = day is not None and type(pick) is int and 0 <= pick < self._shape[0]
         given = self._totals, self._paid, self._p, self._signed, day, pick
-        if not (plain and _TAB.attempt("a day", lambda: add_day(*given), self._eager)):
+        if not (plain and _TAB.attempt("a day", lambda: _kernel()(*given), self._eager)):
             return False
         self._count(1, self._shape[1])
         return True
@@ -217,6 +225,14 @@ class RegretMeter:
                 self._board.log(self.day, self.ewa_words, self.regret)
             self._board.close()
             self._board = None
+
+    def __repr__(self) -> str:
+        """With `runs`, the regrets are means over the replicas."""
+        return (
+            f"{type(self).__name__}(day={self.day}, regret={mean_of(self.regret):.4g}, "
+            f"total_regret={mean_of(self.total_regret):.6g}, best_expert={self.best_expert}, "
+            f"ewa_words={self.ewa_words})"
+        )
 
     def __enter__(self) -> Self:
         return self
