@@ -130,6 +130,7 @@ def assert_compiles_once(build, device, days, **options):
 
 @every_learner
 @pytest.mark.slow
+@pytest.mark.versions
 def test_the_day_is_one_graph(build):
     assert_compiles_once(build, "cpu", 10, backend="eager")
 

@@ -96,17 +96,6 @@ def test_from_pretrained(name, tmp_path):
     assert torch.equal(second.picker.run(costs[13:]), first.picker.run(costs[13:]))
 
 
-@pytest.mark.parametrize("name", ["DEWA_S-4", "DEWA_T"])
-@pytest.mark.slow
-def test_a_compiled_parent_compiles_once(name):
-    torch.compiler.reset()
-    parent, costs = torch.compile(Parent(ZOO[name]()), backend="eager"), costs_for(20)
-    picks = [parent(day)[1] for day in costs[:2]]
-    with torch.compiler.set_stance("fail_on_recompile"):
-        picks += [parent(day)[1] for day in costs[2:]]
-    assert torch.equal(torch.stack(picks), ZOO[name]().run(costs))
-
-
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_threads_lose_no_day(backend):
     shared, alone = (td.DEWA_S(N, S, N, seed=0, backend=backend) for _ in range(2))

@@ -12,6 +12,7 @@ from ..estimators.query import Query
 from ..primitives import random
 from ..primitives.accountant import KINDS, POLL, tally
 from ..primitives.weights import Hedge, Weights
+from ..support.tuples import replace
 from .state import State
 
 
@@ -77,15 +78,15 @@ class Protocol:
         columns = torch.arange(servers.start, servers.stop, device=device)
         plan = self.estimator.draw(keys, columns, dtype)
         talk = self.estimator.talk(keys, numbers)
-        return Draws(plan._replace(talk=talk), uniform.transpose(0, 1), numbers)
+        return Draws(replace(plan, talk=talk), uniform.transpose(0, 1), numbers)
 
     def plan(
         self, state: State, draws: Draws, present: Tensor | None, day: int | None, servers: range
     ) -> Plan:
         """Settle what `servers` are asked about. `present` is `[days, servers]`."""
         here = None if present is None else present[:, None, None, None]
-        drawn = draws.plan._replace(
-            active=both(here, draws.plan.talk), day=day, memory=state.memory
+        drawn = replace(
+            draws.plan, active=both(here, draws.plan.talk), day=day, memory=state.memory
         )
         return self.estimator.plan(drawn, here, state.weights, servers)
 
@@ -122,11 +123,11 @@ class Protocol:
             meta, copy = weigh(self.meta_rule, meta, exact[:, :, None] * gain, random.META)
             played, sent = played.gather(2, copy), sent + asked
 
-        plan = plan._replace(memory={**state.memory, **reports.memory, **learnt})
+        plan = replace(plan, memory={**state.memory, **reports.memory, **learnt})
         uniform = draws.uniform[-1, random.PICK]
         response = estimator.respond(plan, losses, state.weights, weights, uniform)
         if response.pick is not None:
-            weights = weights._replace(pick=response.pick)
+            weights = replace(weights, pick=response.pick)
         if response.tally is not None:
             sent = sent + response.tally
         if not estimator.server_initiated:

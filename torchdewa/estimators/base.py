@@ -25,6 +25,7 @@ from ..primitives.aggregation import neutral
 from ..primitives.devices import widen
 from ..primitives.weights import SPIKE, Hedge, Weights
 from ..support.arguments import integer
+from ..support.tuples import replace
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 Memory = dict[str, Tensor]
@@ -46,7 +47,7 @@ class Plan(NamedTuple):
 
     def restrict(self, mask: Tensor | None) -> "Plan":
         """The plan in which only the cells in `mask` may be read."""
-        return self if mask is None else self._replace(asked=both(self.asked, mask))
+        return self if mask is None else replace(self, asked=both(self.asked, mask))
 
 
 class Reports(NamedTuple):

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..primitives.accountant import VALUE, tally
 from ..primitives.aggregation import Aggregation, aggregate, exponent, name_of
 from ..primitives.weights import Weights
+from ..support.tuples import replace
 from .base import Estimate, Estimator, Plan, Reports, count
 
 
@@ -43,7 +44,7 @@ class Bandit(Exact):
         # Rounded to float32, so that back ends which differ in the last bit of a probability do
         # not drift apart: these estimates feed on the probabilities.
         chance = weights.probs().gather(-1, pick).float()
-        return drawn._replace(experts=pick[None, ..., None], factors=chance, asked=drawn.active)
+        return replace(drawn, experts=pick[None, ..., None], factors=chance, asked=drawn.active)
 
     def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:
         assert plan.factors is not None

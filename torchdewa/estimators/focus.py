@@ -12,6 +12,7 @@ from ..primitives.accountant import POLL, VALUE, tally
 from ..primitives.aggregation import Aggregation, aggregate_present, exponent, name_of
 from ..primitives.weights import Weights, draw, weigh
 from ..support.arguments import flag, positive
+from ..support.tuples import replace
 from . import guess
 from .base import Estimate, Estimator, Memory, Plan, Reports, Response, both, count
 
@@ -112,8 +113,8 @@ class Focus(Estimator):
             return drawn.restrict(drawn.active)
         requests = drawn.memory["requests"].expand(-1, -1, self.s)
         requests = requests[None, :, None, :, servers.start : servers.stop]
-        return drawn._replace(
-            experts=requests.clamp(min=0), asked=both(requests >= 0, drawn.active)
+        return replace(
+            drawn, experts=requests.clamp(min=0), asked=both(requests >= 0, drawn.active)
         )
 
     def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:
@@ -153,7 +154,7 @@ class Focus(Estimator):
             excess = losses - losses.amin(-1, keepdim=True)
             overspent = overspent * self.rule.decay + (leaning * excess).sum(-1)
             mass = weigh(ahead, new.gap[:, 0]).where(overspent[:, None] <= new.gap, mass)
-        news = {"mass": mass, "overspent": overspent} | self._request(memory, ahead, plan.coins[0])
+        news = {"mass": mass, "overspent": overspent, **self._request(memory, ahead, plan.coins[0])}
         return Response(news, pick=draw(mass[:, None], uniform))
 
     def probs(self, weights: Weights, memory: Memory) -> Tensor:

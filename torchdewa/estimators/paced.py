@@ -11,6 +11,7 @@ from ..primitives.accountant import PAIR, POLL, tally
 from ..primitives.aggregation import aggregate, name_of, neutral
 from ..primitives.weights import Weights
 from ..support.arguments import integer, positive
+from ..support.tuples import replace
 from .base import Estimate, Estimator, Memory, Plan, Reports, Response, both, count
 from .record_walk import records
 
@@ -83,12 +84,12 @@ class Paced(Estimator):
 
     def plan(self, drawn: Plan, present: Tensor | None, weights: Weights, servers: range) -> Plan:
         wanted = drawn.memory["requests"][None, :, None, :, None] > 0
-        return drawn._replace(asked=both(wanted, drawn.active))
+        return replace(drawn, asked=both(wanted, drawn.active))
 
     def report(self, costs: Tensor, plan: Plan) -> Reports:
         assert plan.asked is not None and plan.timers is not None
         costs = torch.where(plan.asked, costs, neutral(self.p))
-        sent = records(costs, plan.timers, self.p) if math.isinf(self.p) else costs > 0
+        sent = records(costs, plan.timers, self.p) if abs(self.p) == math.inf else costs > 0
         return Reports(torch.where(sent, costs, neutral(self.p)), sent)
 
     def relay(self, reports: Reports, plan: Plan) -> Reports:

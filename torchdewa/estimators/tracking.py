@@ -10,6 +10,7 @@ from ..primitives import random
 from ..primitives.accountant import PAIR, UPDATE, tally
 from ..primitives.weights import Weights
 from ..support.arguments import integer, positive
+from ..support.tuples import replace
 from .base import Estimate, Estimator, Memory, Plan, Reports, Response, count, lower_median
 
 ANCHORS = 7
@@ -75,7 +76,7 @@ class Tracking(Estimator):
 
     def plan(self, drawn: Plan, present: Tensor | None, weights: Weights, servers: range) -> Plan:
         offsets = drawn.memory["offsets"][:, None, servers.start : servers.stop]
-        return drawn._replace(asked=present, factors=offsets)
+        return replace(drawn, asked=present, factors=offsets)
 
     def report(self, costs: Tensor, plan: Plan) -> Reports:
         assert plan.factors is not None

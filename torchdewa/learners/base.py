@@ -1,7 +1,7 @@
 """The interface that all learners share."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypedDict
 
 import torch
@@ -19,6 +19,7 @@ from ..primitives.aggregation import Aggregation, name_of
 from ..primitives.devices import FLOATS
 from ..primitives.weights import REVIEW_DAYS, Hedge
 from ..support.arguments import choice, flag, integer, optional_positive, seed_from
+from . import graph_ops
 from .module import StateModule, exclusive
 
 
@@ -122,16 +123,19 @@ class Learner(StateModule):
                 called at most once for each server, with just the experts that it has to score.
             present: A bool mask, `[s]`. An absent server is not polled, called or counted.
 
-        If anything is raised, the learner is as it was.
+        If anything is raised, the learner is as it was. On a tensor, this and `expert` work inside
+        `torch.compile(..., fullgraph=True)`.
         """
         if is_compiling():
-            return self._outside_the_graph(lambda: self._engine.step(costs, present))
+            if graph_ops.can_take(costs, present):
+                return graph_ops.step(self._token, self._engine, costs, present)
+            return self._step_outside_the_graph(costs, present)
         with self._lock:  # Not through `exclusive`, which would add a tenth to a small day.
             return self._engine.step(costs, present)
 
     @exclusive
-    def _outside_the_graph(self, call: Callable[[], Tensor]) -> Tensor:
-        return call()
+    def _step_outside_the_graph(self, costs: Any, present: Any) -> Tensor:
+        return self._engine.step(costs, present)
 
     @exclusive
     def ask(self) -> dict[int, Tensor]:
@@ -182,7 +186,7 @@ class Learner(StateModule):
     def expert(self) -> Tensor:
         """The pick for the coming day: a 0-d int64 tensor."""
         if is_compiling():
-            return self._outside_the_graph(lambda: self._engine.backend.expert())
+            return graph_ops.expert(self._token, self._engine)
         with self._lock:
             return self._engine.backend.expert()
 

@@ -11,6 +11,7 @@ from typing_extensions import Self
 
 from ..core import checkpoint
 from ..core.engine import Engine
+from . import graph_ops
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -47,13 +48,15 @@ class StateModule(torch.nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._lock = threading.RLock()
+        self._token = graph_ops.new_token(self)
         self._staged: dict[str, Tensor] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_lock": None}
+        return super().__getstate__() | {"_lock": None, "_token": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_lock": threading.RLock()})
+        own = {"_lock": threading.RLock(), "_token": graph_ops.new_token(self)}
+        super().__setstate__(state | own)
 
     def __getattr__(self, name: str) -> Any:
         try:

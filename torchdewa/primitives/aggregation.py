@@ -51,8 +51,9 @@ def aggregate_present(
     costs: Tensor, present: Tensor | None, p: float, dtype: torch.dtype
 ) -> Tensor:
     """`aggregate` for costs of any sign, over the cells in `present`. A row of none gives 0."""
+    is_extreme = abs(p) == math.inf  # Torch 2.6 cannot compile `math.isinf` here.
     if 1 < p < math.inf:
         costs = costs.abs()
     if present is not None:
-        costs = torch.where(present, costs, -p if math.isinf(p) else 0)
-    return aggregate(costs, p, dtype).nan_to_num(neginf=0.0 if math.isinf(p) else None)
+        costs = torch.where(present, costs, -p if is_extreme else 0)
+    return aggregate(costs, p, dtype).nan_to_num(neginf=0.0 if is_extreme else None)

@@ -17,6 +17,11 @@ def is_capturing(device: torch.device) -> bool:
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
 
 
+def is_capturing_anywhere() -> bool:
+    """Whether this thread is recording a CUDA graph. Work on the CPU would be left out of it."""
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
 def widen(costs: Tensor) -> Tensor:
     """The costs in the smaller of float32 and float64 that holds them."""
     if costs.dtype in FLOATS:

@@ -19,6 +19,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..support.tuples import replace
+
 # The places in `Weights.peaks`: the widest ranges in falling order, which end on the usual one; and
 # the most that one day added to the gap, before the last review and since.
 USUAL, OLDER, NEWER = range(7, 10)
@@ -160,7 +162,7 @@ class Hedge:
             due = (first + day + 1) % self.review_days == 0
             if due is not False or day == len(lags) - 1:
                 since = ranges[day + 1 - len(rises) : day + 1]
-                old, rises = old._replace(peaks=self._note(old.peaks, since, rises)), []
+                old, rises = replace(old, peaks=self._note(old.peaks, since, rises)), []
             if due is not False:
                 old, growth = self._review(old, growth, due)
             gap = growth.add(old.gap, alpha=self.decay ** (day + 1))
@@ -187,5 +189,5 @@ class Hedge:
         peaks = torch.cat([old.peaks[..., :OLDER], aged], -1)
         peaks = torch.where(due, peaks, old.peaks) if isinstance(due, Tensor) else peaks
         lost = torch.cat([old.lost[..., :-1], old.lost[..., -1:] * ~spiked[..., None]], -1)
-        reviewed = old._replace(gap=old.gap * ~spiked, lost=lost, peaks=peaks)
+        reviewed = replace(old, gap=old.gap * ~spiked, lost=lost, peaks=peaks)
         return reviewed, torch.where(spiked, usual, growth)

@@ -15,7 +15,6 @@ from ...core.protocol import Protocol
 from ...core.state import State
 from ...primitives import devices, random
 from ...support.arguments import warn
-from ..cpu.backend import CpuKernels
 from ..torch_ops import TorchOps
 
 _DAYS = (1, 3, 1)  # Of each call.
@@ -71,6 +70,8 @@ class Trials:
         return _verdicts.get(key, False)
 
     def _passes(self, form: Form, seed: int) -> bool:
+        from ..cpu.backend import CpuKernels
+
         protocol, generator = self._protocol, torch.Generator("cpu").manual_seed(seed)
         n, s, shape = protocol.estimator.n, protocol.estimator.s, (protocol.replicas,)
         state = protocol.start(seed, torch.float64)
