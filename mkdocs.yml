@@ -23,6 +23,7 @@ plugins:
 nav:
   - Terms: index.md
   - choosing.md
+  - training.md
   - tutorial.md
   - How to:
       - race.md

@@ -101,15 +101,28 @@ def test_the_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", k).lower().replace(" ", "-") for k in headings]
 
 
-def test_ci_runs_the_readme_s_test_command():
-    (command,) = [line for line in blocks(PAGES[0], "bash")[0].splitlines() if "pytest" in line]
-    assert command in (ROOT / ".ci/run").read_text()
+def test_ci_plays_the_readme_s_commands_in_order():
+    commands = [line for line in blocks(PAGES[0], "bash")[0].splitlines() if line[0] != "#"]
+    (reading,) = [k for k in (ROOT / ".ci/run").read_text().splitlines() if "mapfile" in k]
+    script = reading + '; printf "%s\\n" "${commands[@]}"'
+    played = subprocess.check_output(["bash", "-c", script], cwd=ROOT, text=True).splitlines()
+    assert played == commands and "compare" in played[0] and "pytest" in played[1]
 
 
 def test_hpo_model_selection():
     output = python(ROOT / "examples/hpo_model_selection.py", "--out", "out")
     assert re.search(r"Selector .*74% saved.*ends on (knn|lda)", output)
     assert 200 in read_run("out/Selector")["estimate/knn"]
+
+
+def test_hpo_model_selection_on_hpob(hpob_folder):
+    script = ROOT / "examples/hpo_model_selection.py"
+    output = python(script, hpob_folder, "--align", "position", "--out", "out")
+    assert re.search(r"EWA .*15,600 words.*ends on 5965", output)
+    for name in ("DEWA-S", "DEWA-T"):
+        curves = read_run(f"out/{name}")
+        assert curves["traffic/share_of_ewa"][200] < 0.25
+        assert re.search(rf"{name} .*regret {curves['regret/average'][200]:.3f}", output)
 
 
 def test_training_loop():
