@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from torchdewa.backends.cpu import threads
 from torchdewa.backends.cpu.tabs import Tab
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
@@ -32,6 +33,15 @@ def kernels_for_slow_tests(request, monkeypatch):
 @pytest.fixture
 def lazy():
     """A slow test that asks for this compiles the kernels only when a user's program would."""
+
+
+@pytest.fixture
+def eager_threads(monkeypatch):
+    """Even small jobs are shared out."""
+    monkeypatch.setattr(threads, "_CELLS_PER_THREAD", 16)
+    before = torch.get_num_threads()
+    yield
+    torch.set_num_threads(before)
 
 
 @pytest.fixture(params=["cpu", "cuda"])

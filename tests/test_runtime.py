@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -24,15 +25,6 @@ def python(program, **options):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.split()
-
-
-@pytest.fixture
-def eager_threads(monkeypatch):
-    """Even small jobs are shared out."""
-    monkeypatch.setattr(threads, "_CELLS_PER_THREAD", 16)
-    before = torch.get_num_threads()
-    yield
-    torch.set_num_threads(before)
 
 
 @pytest.mark.parametrize("name", ZOO)
@@ -64,6 +56,58 @@ def test_a_bad_cost_is_found_by_any_thread(eager_threads):
         costs[399, 29] = torch.nan
         with pytest.raises(ValueError, match="expert 399 on server 29"):
             td.DEWA_S(400, 30, b_e).step(costs)
+
+
+def test_an_error_in_any_part_reaches_the_caller_once_all_have_ended(eager_threads):
+    torch.set_num_threads(3)
+    ended = []
+
+    def kernel(start, stop):
+        if start == 3:
+            raise MemoryError
+        ended.append(start)
+
+    with pytest.raises(MemoryError):
+        threads.bind(kernel, 9, 1000)()
+    assert sorted(ended) == [0, 6]
+
+
+def test_the_caller_does_all_the_parts_if_no_thread_can_start(eager_threads, monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    torch.set_num_threads(3)
+    monkeypatch.setattr(threads, "_workers", lambda process: threads._Workers())
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    parts = []
+    threads.bind(lambda *span: parts.append(span), 9, 1000)()
+    assert parts == [(0, 3), (3, 6), (6, 9)]
+
+
+LATE_THREAD = """
+import threading, torch, torchdewa
+torch.set_num_threads(2)
+costs = torch.rand(3, 30_000, 100, generator=torch.Generator().manual_seed(0)) / 100
+
+def play():
+    learner = torchdewa.EWA(30_000, 100, seed=0, backend="fused")
+    print([int(learner.step(day)) for day in costs], float(learner.estimates.sum()), flush=True)
+
+def play_late():
+    threading.main_thread().join()
+    play()
+
+threading.Thread(target=play_late).start()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.versions
+def test_a_large_step_works_in_a_thread_that_outlives_the_main_one():
+    printed = python(LATE_THREAD + "play()")
+    early, late = printed[:4], printed[4:]
+    assert early == late
+    assert python(LATE_THREAD) == early  # Here the late thread is the first to use the package.
 
 
 class Stepping(torch.utils.data.Dataset):

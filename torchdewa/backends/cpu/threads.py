@@ -1,12 +1,16 @@
 """Share a kernel's work between threads.
 
 These are plain Python threads. Numba's own pool would change torch's OpenMP settings, and abort
-in a forked child such as a DataLoader worker.
+in a forked child such as a DataLoader worker. A `ThreadPoolExecutor` takes twice as long to hand
+work over, and refuses all work once the main thread has ended.
 """
 
+import contextlib
 import functools
+import itertools
 import os
-from concurrent.futures import ThreadPoolExecutor, wait
+import queue
+import threading
 from typing import Any
 
 import numba
@@ -16,14 +20,61 @@ from numba.extending import is_jitted
 
 from .jit import Function
 
-# Waking a thread takes about as long as reading this many cells.
-_CELLS_PER_THREAD = 1 << 20
+# The least work that is worth a thread. Waking one and waiting for it takes about as long as
+# reading two thirds of this many cells from memory.
+_CELLS_PER_THREAD = 400_000
+
+
+class _Part:
+    """One thread's share of a job. The first thread to call `run` does it, and others wait."""
+
+    def __init__(self, work: Function) -> None:
+        self._work: Function | None = work
+        self._lock = threading.Lock()
+        self._result: Any = None
+        self._error: BaseException | None = None
+
+    def run(self) -> None:
+        with self._lock:
+            if self._work is None:
+                return
+            try:
+                self._result = self._work()
+            except BaseException as error:
+                self._error = error
+            self._work = None  # An idle worker must not keep the user's costs alive.
+
+    def result(self) -> Any:
+        if self._error is not None:
+            raise self._error
+        return self._result
+
+
+class _Workers:
+    """Threads that start when they are first needed, and then wait for parts."""
+
+    def __init__(self) -> None:
+        self._parts: queue.SimpleQueue[_Part] = queue.SimpleQueue()
+        self._count = 0
+
+    def offer(self, parts: list[_Part]) -> None:
+        # Some versions of Python start no thread after the main one has ended.
+        with contextlib.suppress(RuntimeError):
+            while self._count < len(parts):
+                threading.Thread(target=self._serve, name="torchdewa", daemon=True).start()
+                self._count += 1
+        for part in parts[: self._count]:
+            self._parts.put(part)
+
+    def _serve(self) -> None:
+        while True:
+            self._parts.get().run()
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchdewa")
+def _workers(process: int) -> _Workers:
+    """Each process has its own, since threads do not survive a fork."""
+    return _Workers()
 
 
 def bind(kernel: Function, items: int, cells: int, *arguments: Any) -> Function:
@@ -68,12 +119,13 @@ def _entry(kernel: Any, *examples: Any) -> Function:
 
 
 def _spread(kernel: Function, items: int, most: int, *arguments: Any) -> bool:
-    parts = min(torch.get_num_threads(), most)
-    edges = [items * part // parts for part in range(parts + 1)]
-    pool = _pool(os.getpid())
-    others = [pool.submit(kernel, *edges[part : part + 2], *arguments) for part in range(1, parts)]
-    try:
-        mine = kernel(0, edges[1], *arguments)
-    finally:
-        wait(others)
-    return all([mine, *(other.result() for other in others)])
+    count = min(torch.get_num_threads(), most)
+    edges = [items * k // count for k in range(count + 1)]
+    spans = itertools.pairwise(edges)
+    parts = [_Part(functools.partial(kernel, *span, *arguments)) for span in spans]
+    _workers(os.getpid()).offer(parts[1:])
+    # This thread also does the parts that no worker has begun, as when the other cores are busy.
+    for part in parts:
+        part.run()
+    results = [part.result() for part in parts]
+    return all(results)
