@@ -4,11 +4,10 @@ import math
 
 import pytest
 import torch
-from zoo import N, S, assert_mean, assert_same_learner, costs_for, step_through
+from zoo import N, S, assert_mean, costs_for, step_through
 
 import torchdewa as td
 from torchdewa import streams
-from torchdewa.estimators.focus import Focus
 
 
 @pytest.mark.parametrize("warm_start", [True, False])
@@ -35,21 +34,6 @@ def test_dewa_f_is_unbiased_with_silent_days_and_absent_servers(aggregation):
     for one in (learner, exact):
         one.run(costs, present=present)
     assert_mean(learner.estimates, exact.estimates)
-
-
-def test_requests_that_crowd_on_few_servers_are_unbiased_on_both_back_ends():
-    class Crowded(td.Learner):
-        def __init__(self, **options):
-            super().__init__(Focus(N, S, 1.5, "sum", True, abreast=4), seed=0, **options)
-
-    costs = costs_for(8)
-    fused = Crowded()
-    plain = Crowded(backend="torch")
-    many = Crowded(runs=20_000)
-    assert torch.equal(fused.run(costs), plain.run(costs)) and len(fused.ask()) == 2
-    assert_same_learner(fused, plain)
-    many.run(costs)
-    assert_mean(many.estimates, costs.double().sum((0, 2)))
 
 
 @pytest.mark.slow

@@ -46,9 +46,6 @@ class Focus(Estimator):
     adversary. Sampling is systematic, with the servers' offsets spread evenly. For a maximum or a
     norm an expert is read on all the servers or on none, so the guess has a single *column*.
 
-    Experts that are scored side by side share the luck of a batch. So that about `abreast` of them
-    are, the requests may go to fewer columns, the *busy* ones, which are drawn anew each day.
-
     The totals are noisy where the guess is not. So at the adaptive rate the picks *look ahead*:
     they weigh the totals plus some days of the guess. What that has cost against the plain weights
     is added up, and while it is above their gap the plain weights pick. So their bound on the
@@ -59,23 +56,14 @@ class Focus(Estimator):
     reports_all, announced = True, ("requests",)
 
     def __init__(
-        self,
-        n: int,
-        s: int,
-        b_e: float,
-        aggregation: Aggregation,
-        warm_start: bool,
-        abreast: float = 0,
+        self, n: int, s: int, b_e: float, aggregation: Aggregation, warm_start: bool
     ) -> None:
         super().__init__(n, s, 1, exponent(aggregation))
         self.budget, self.warm_start = positive("b_e", b_e), flag("warm_start", warm_start)
         if self.budget > self.n:
             raise ValueError(f"`b_e` must be above 0 and at most n = {self.n}, but got {b_e}.")
         self.columns = self.s if self.p == 1 else 1
-        daily = self.budget * self.columns
-        fewest = math.ceil(daily / self.n - 1e-9)
-        self.busy = max(fewest, min(self.columns, round(daily / max(abreast, self.budget))), 1)
-        self.chances = chances_by_rank(self.n, daily / self.busy)
+        self.chances = chances_by_rank(self.n, self.budget)
         self.b_e = -(-int(self.chances.sum()) // ONE)  # The slots of a server.
         self.lookahead = _LOOKAHEAD * (self.n / self.budget - 1)
         self.kernel, self.opening_days = "focus", int(self.warm_start)
@@ -135,7 +123,7 @@ class Focus(Estimator):
         experts = memory["requests"].clamp(min=0)
         surprises = (costs - guess.of_cells(memory, experts)) * read
         chances = memory["chances"].gather(1, experts.flatten(1)).view_as(experts).to(dtype)
-        chances = chances * (self.busy / self.columns / ONE)
+        chances = chances / ONE
         corrections = (surprises * memory["shares"] / chances).flatten(1)
         losses = guess.of_experts(memory, present).scatter_add(1, experts.flatten(1), corrections)
         reading = guess.Reading(experts, surprises, read, chances / self.every)
@@ -164,9 +152,9 @@ class Focus(Estimator):
         return plan.day is not None and plan.day < self.opening_days
 
     def _offsets(self, keys: Tensor) -> Tensor:
-        """Where each column's sampling starts, below ONE if it is busy: `[..., columns]`."""
+        """Where each column's sampling starts, below ONE: `[..., columns]`."""
         common = random.below(keys[random.COIN], ONE)[..., None]
-        return (common + random.shuffled(keys[random.SAMPLE], self.columns) * ONE) // self.busy
+        return (common + random.shuffled(keys[random.SAMPLE], self.columns) * ONE) // self.columns
 
     def _request(self, memory: Memory, scores: Tensor, offsets: Tensor) -> Memory:
         """The next day's chances, and its requests: `[replicas, slots, columns]`, -1 for none."""
@@ -175,7 +163,6 @@ class Focus(Estimator):
         order = order.argsort(dim=-1, stable=True)
         points = offsets[:, None] + ONE * torch.arange(self.b_e, device=order.device)[:, None]
         ranks = torch.searchsorted(table.cumsum(0), points, right=True)
-        ranks = ranks.masked_fill(offsets[:, None] >= ONE, self.n)
         experts = torch.nn.functional.pad(order, (0, 1), value=-1).gather(1, ranks.flatten(1))
         chances = torch.zeros_like(order).scatter_(1, order, table.expand_as(order))
         return {"chances": chances, "requests": experts.view_as(ranks)}

@@ -1,71 +1,139 @@
-"""DEWA-C's servers. `residuals` is `[replicas, n, s]`, and `estimators.carry` has the formulas."""
+"""DEWA-C's servers. `residuals` is `[replicas, n, s]`, and `estimators.carry` has the formulas.
 
-import math
+A talking day runs the kernels in the order of this file. Two of them pass over all the residuals,
+and threads share those by rows: a share of the columns takes as long to read as the whole. They
+leave notes, from which the kernels that work by server know which few cells to read.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray, uint64
 
 from ...primitives.random import COIN_SIDES
-from .intrinsics import LINE, prefetch, wide_vectors
-from .jit import Function, helper, kernel
+from . import median
+from .intrinsics import larger, wide_vectors
+from .jit import helper, kernel
+from .median import TILE
 from .random import bits, coin, weyl
 
-_AHEAD = 8  # Rows that are fetched before they are needed.
-_TILE = 32  # Rows that stay in the nearest cache while their columns are copied.
-_BAND = 128  # Rows that are transposed together, where all take part.
-_SAMPLE = 400
-BLUR_BITS = 8
+_BOOST_BITS = 8  # A coin's first bits, which bound what jitter does to a size.
+
+
+class Notes(NamedTuple):
+    """What each kernel leaves for the next. Each array has a first axis of replicas."""
+
+    lows: ndarray  # [s]: bounds on each server's median.
+    highs: ndarray
+    copies: ndarray  # [s, n]: the residuals within the bounds, in a run for each thread.
+    ends: ndarray  # [tiles, s]: where the run that begins at this tile ends, or 0.
+    below: ndarray  # [tiles, s]: how many residuals of that run's rows are below the bounds.
+    medians: ndarray  # [s]
+    peaks: ndarray  # [tiles, s]: the largest magnitude, once the median is subtracted.
+    top: ndarray  # [s, b_e + 1]: the experts with the largest. The first is not to be sent.
+
+
+def blank_notes(replicas: int, n: int, s: int, b_e: int) -> Notes:
+    by_server, by_tile = (replicas, s), (replicas, -(-n // TILE), s)
+    return Notes(
+        lows=np.empty(by_server),
+        highs=np.empty(by_server),
+        copies=np.empty((replicas, s, n)),
+        ends=np.zeros(by_tile, np.int64),
+        below=np.zeros(by_tile, np.int64),
+        medians=np.empty(by_server),
+        peaks=np.empty(by_tile),
+        top=np.empty((replicas, s, b_e + 1), np.int64),
+    )
+
+
+def largest_boosts(jitter: float) -> ndarray:
+    """The most that `jitter` can multiply a size by, for each value of a coin's first bits."""
+    least_coins = np.arange(1 << _BOOST_BITS) / (1 << _BOOST_BITS) + 1 / COIN_SIDES
+    with np.errstate(over="ignore"):
+        return (least_coins**-jitter * 1.001).clip(max=1e300)  # With room for rounding.
 
 
 @kernel
-def accumulate(start: int, stop: int, residuals: ndarray, decay: float, costs: ndarray) -> None:
-    """Add one day's costs, `[n, s]`. The work is counted in experts."""
+def bracket(
+    start: int,
+    stop: int,
+    residuals: ndarray,
+    decay: float,
+    size: int,
+    notes: Notes,
+    costs: ndarray,
+    day: int,
+) -> None:
+    """Bound today's medians, from `size` experts. The work is counted in servers."""
     wide_vectors()
-    cells = costs[start:stop].reshape(-1)
-    for replica in range(len(residuals)):
-        held = residuals[replica, start:stop].reshape(-1)
-        for k in range(len(held)):
-            held[k] = held[k] * decay + cells[k]
+    n = len(costs)
+    samples = np.empty((stop - start, size))
+    for r in range(len(residuals)):
+        for k in range(size):
+            # One from each run of experts, at a place that no grid of settings is in step with.
+            i = k * n // size + np.int64(bits(day, k) % uint64(n // size))
+            for j in range(start, stop):
+                samples[j - start, k] = residuals[r, i, j] * decay + costs[i, j]
+        for j in range(start, stop):
+            notes.lows[r, j], notes.highs[r, j] = median.bounds(samples[j - start])
 
 
 @kernel
-def gather(residuals: ndarray, columns: ndarray, start: int, bounds: ndarray) -> tuple[int, int]:
-    """Copy the residuals within `bounds`, `[2, servers]`, of the servers from `start` on.
+def accumulate(
+    start: int,
+    stop: int,
+    residuals: ndarray,
+    decay: float,
+    notes: Notes,
+    costs: ndarray,
+    bracketed: bool,
+) -> None:
+    """Add one day's costs, `[n, s]`, and gather the sums near the medians if they are `bracketed`.
 
-    `residuals` is `[n, s]` here, and `columns` is `[s, n]`. The copies are padded, so that all have
-    one width, and their medians one rank. Returns both; or a width of 0, if the bounds miss one.
+    The work is counted in tiles.
     """
     wide_vectors()
-    (n, s), width, flat, out = residuals.shape, bounds.shape[1], residuals.ravel(), columns.ravel()
-    lows, highs = bounds[0], bounds[1]
-    below, ends = np.zeros(width, np.int64), np.empty(width, uint64)
-    for j in range(width):
-        ends[j] = (start + j) * n
-    for top in range(0, n, _TILE):
-        rows = min(_TILE, n - top)
-        for i in range(top, top + rows):
-            first = uint64(i * s + start)
-            for j in range(0, width, LINE // 8):
-                prefetch(flat, (i + _TILE) * s + start + j)
-            for j in range(uint64(width)):
-                below[j] += flat[first + j] < lows[j]
-        for j in range(width):
-            low, high, end, cell = lows[j], highs[j], ends[j], uint64(top * s + start + j)
-            for _ in range(rows):
-                out[end] = value = flat[cell]
-                end, cell = end + uint64(not ((value < low) | (value > high))), cell + uint64(s)
-            ends[j] = end
-    fewest, longest = below.min(), 0
-    for j in range(width):
-        count = np.int64(ends[j]) - (start + j) * n
-        if not below[j] <= (n - 1) // 2 < below[j] + count:
-            return 0, 0
-        longest = max(longest, count + below[j] - fewest)
-    for j in range(width):
-        count, padding = np.int64(ends[j]) - (start + j) * n, below[j] - fewest
-        columns[start + j, count : count + padding] = -np.inf
-        columns[start + j, count + padding : longest] = np.inf
-    return longest, (n - 1) // 2 - fewest
+    for r in range(len(residuals)):
+        lows, highs, copies = notes.lows[r], notes.highs[r], notes.copies[r]
+        notes.ends[r, start:stop] = notes.below[r, start:stop] = 0
+        ends, below = notes.ends[r, start], notes.below[r, start]
+        ends[:] = start * TILE
+        for tile in range(start, stop):
+            rows = slice(tile * TILE, (tile + 1) * TILE)
+            block = residuals[r][rows]
+            held, cells = block.reshape(-1), costs[rows].reshape(-1)
+            for k in range(len(held)):
+                held[k] = held[k] * decay + cells[k]
+            if bracketed:
+                median.gather(block, lows, highs, copies, ends, below)
+
+
+@kernel
+def find_medians(start: int, stop: int, residuals: ndarray, notes: Notes) -> None:
+    """The work is counted in servers."""
+    wide_vectors()
+    for r in range(len(residuals)):
+        for j in range(start, stop):
+            ends, below = notes.ends[r, :, j], notes.below[r, :, j]
+            notes.medians[r, j] = median.finish(residuals[r, :, j], notes.copies[r, j], ends, below)
+
+
+@kernel
+def centre(start: int, stop: int, residuals: ndarray, notes: Notes, present: ndarray) -> None:
+    """Subtract the present servers' medians, and note the peaks. The work is counted in tiles."""
+    wide_vectors()
+    _, n, s = residuals.shape
+    for r in range(len(residuals)):
+        flat, centres = residuals[r].reshape(-1), notes.medians[r] * present
+        for tile in range(start, stop):
+            peaks = notes.peaks[r, tile]
+            peaks[:] = 0.0
+            for i in range(tile * TILE, min((tile + 1) * TILE, n)):
+                first = uint64(i * s)
+                for j in range(uint64(s)):
+                    flat[first + j] = value = flat[first + j] - centres[j]
+                    peaks[j] = larger(peaks[j], abs(value))
 
 
 @helper
@@ -81,55 +149,57 @@ def _insert(sizes: ndarray, places: ndarray, size: float, place: int) -> None:
     sizes[at], places[at] = size, place
 
 
+@helper
+def _least_to_enter(peaks: ndarray, count: int) -> float:
+    """A magnitude that at least `count` of a server's residuals reach, from its tiles' `peaks`."""
+    tiles = len(peaks)
+    return median.select(peaks.copy(), tiles, tiles - count) if count <= tiles else 0.0
+
+
 @kernel
 def rank(
-    residuals: ndarray,
-    centres: ndarray,
-    keys: ndarray,
-    jitter: float,
-    blurs: ndarray,
-    top: ndarray,
     start: int,
     stop: int,
+    residuals: ndarray,
+    streams: ndarray,
+    jitter: float,
+    boosts: ndarray,
+    notes: Notes,
     present: ndarray,
     day: int,
 ) -> bool:
-    """Subtract the `centres`, and put each server's largest in `top`: `[replicas, s, b_e + 1]`.
+    """Fill `notes.top`. Returns false if a tie leaves open which residuals are to be sent.
 
-    The smallest of those comes first, and is not to be sent. Returns whether it is clear which
-    that is. `blurs` has the most that jitter can multiply by, for each start of a coin. The work
-    is counted in servers.
+    The work is counted in servers.
     """
     wide_vectors()
-    (_, n, s), width, clear = residuals.shape, stop - start, True
-    sizes, bars, own = np.empty((width, top.shape[2])), np.empty(width), np.empty(width, uint64)
-    centre, most = np.empty(width), blurs[0]
-    for replica in range(len(residuals)):
-        flat, places = residuals[replica].reshape(-1), top[replica, start:stop]
-        sizes[:], bars[:] = -1.0, -1.0
-        for j in range(width):
-            own[j] = bits(bits(keys[replica], day), start + j)
-            centre[j] = centres[replica, start + j] * present[start + j]
-        for i in range(n):
-            first, contenders = uint64(i * s + start), 0
-            for j in range(0, width, LINE // 8):
-                prefetch(flat, (i + _AHEAD) * s + start + j)
-            for j in range(uint64(width)):
-                flat[first + j] -= centre[j]
-                contenders += abs(flat[first + j]) * most > bars[j]
-            for j in range(uint64(width if contenders else 0)):
-                size = abs(flat[first + j])
-                if jitter:
-                    side = coin(own[j], weyl(own[j], uint64(i) ^ own[j]))
-                    if size * blurs[side >> (30 - BLUR_BITS)] <= bars[j]:
-                        continue
-                    size *= ((side + 1) / COIN_SIDES) ** -jitter
-                if size > bars[j]:
-                    _insert(sizes[j], places[j], size, i)
-                    bars[j] = sizes[j, 0]
-        for j in range(width):
-            for child in range(1, min(3, top.shape[2])):
-                clear &= not (present[start + j] and 0 < sizes[j, 0] == sizes[j, child])
+    _, n, s = residuals.shape
+    count, clear = notes.top.shape[2], True
+    heaps, bars = np.empty((s, count)), np.empty(s)
+    for r in range(len(residuals)):
+        flat, peaks, key = residuals[r].reshape(-1), notes.peaks[r], bits(streams[r], day)
+        for j in range(start, stop):
+            heaps[j], bars[j] = -1.0, _least_to_enter(peaks[:, j], count)
+        for tile in range(len(peaks)):
+            for j in range(start, stop):
+                if peaks[tile, j] < bars[j] and not jitter:
+                    continue
+                own, bar = bits(key, j), bars[j]
+                for i in range(tile * TILE, min((tile + 1) * TILE, n)):
+                    size = abs(flat[uint64(i * s + j)])
+                    if jitter:
+                        side = coin(own, weyl(own, uint64(i) ^ own))
+                        if size * boosts[side >> (30 - _BOOST_BITS)] < bar:
+                            continue
+                        size *= ((side + 1) / COIN_SIDES) ** -jitter
+                    if size >= bar and size > heaps[j, 0]:
+                        _insert(heaps[j], notes.top[r, j], size, i)
+                        bar = max(bar, heaps[j, 0])
+                bars[j] = bar
+        for j in range(start, stop):
+            for child in range(1, min(3, count)):
+                if present[j] and 0 < heaps[j, 0] == heaps[j, child]:
+                    clear = False
     return clear
 
 
@@ -144,23 +214,3 @@ def send(residuals: ndarray, top: ndarray, present: ndarray, out: ndarray) -> No
     for replica in range(len(residuals), len(out)):  # Without jitter, they all carry the same.
         for i in range(out.shape[2]):
             out[replica, 0, i] = out[0, 0, i]
-
-
-def medians(gather: Function, residuals: ndarray, columns: ndarray, servers: slice) -> ndarray:
-    """The lower medians of `residuals[:, servers]`. `gather` is that kernel, loaded.
-
-    In a long column a sample says where it lies, so only a fifth of the residuals take part.
-    """
-    longest = 0
-    if len(residuals) >= 4 * _SAMPLE:
-        sample = residuals[:: len(residuals) // _SAMPLE, servers].T.copy()
-        sample.sort()
-        middle, reach = sample.shape[1] // 2, 2 * math.isqrt(sample.shape[1])  # 4 deviations.
-        bounds = np.array([sample[:, middle - reach], sample[:, middle + reach]])
-        longest, rank = gather(residuals, columns, servers.start, bounds)
-    if not longest:
-        longest, rank = len(residuals), (len(residuals) - 1) // 2
-        for top in range(0, longest, _BAND):
-            columns[servers, top : top + _BAND] = residuals[top : top + _BAND, servers].T
-    columns[servers, :longest].partition(rank)
-    return columns[servers, rank]

@@ -38,17 +38,28 @@ def from_bits(typing: Any, x: Any) -> Any:
     return types.float64(types.uint64), _reinterpret
 
 
-@intrinsic
-def smaller(typing: Any, x: Any, y: Any) -> Any:
-    """The smaller of two float64s. Unlike `min`, it vectorizes as a reduction."""
+def _call_on_numbers(name: str) -> Any:
+    """Emit an LLVM function of two float64s, neither of which is NaN."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         double = ir.DoubleType()
         kind = ir.FunctionType(double, [double, double])
-        minimum = cgutils.get_or_insert_function(builder.module, kind, "llvm.minnum.f64")
-        return builder.call(minimum, arguments, fastmath=("nnan", "nsz"))
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
 
     return types.float64(types.float64, types.float64), emit
+
+
+@intrinsic
+def smaller(typing: Any, x: Any, y: Any) -> Any:
+    """The smaller of two float64s. Unlike `min`, it is one vector instruction."""
+    return _call_on_numbers("llvm.minnum.f64")
+
+
+@intrinsic
+def larger(typing: Any, x: Any, y: Any) -> Any:
+    """The larger of two float64s. Unlike `max`, it is one vector instruction."""
+    return _call_on_numbers("llvm.maxnum.f64")
 
 
 @intrinsic
@@ -84,6 +95,16 @@ def sign_bits(typing: Any, numbers: Any, start: Any) -> Any:
 def count_bits(typing: Any, x: Any) -> Any:
     """How many bits of a uint64 are set."""
     return types.int64(types.uint64), lambda context, builder, _, given: builder.ctpop(given[0])
+
+
+@intrinsic
+def lowest_bit(typing: Any, x: Any) -> Any:
+    """The place of the lowest bit that is set in a uint64 other than 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.uint64(types.uint64), emit
 
 
 @intrinsic

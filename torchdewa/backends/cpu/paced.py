@@ -11,27 +11,50 @@ from ...estimators.paced import DIVERGED, GUESS_READS, ONE, POOLED, SLACK
 from ...primitives.accountant import PAIR, POLL
 from ...primitives.random import COIN, PICK, TIMER
 from .hedge import Rule, Weights, least_lag, weigh_day
-from .jit import helper, kernel
+from .jit import helper, kernel, reduction
 from .norm import norm
 from .random import below, bits, fill_order, spare_bits
+from .walk import walk_rows
 
 Memory = namedtuple("Memory", "guesses reads squares checks age chances requests")
 _TINY = sys.float_info.min
 
 
 @helper
-def _read(row: ndarray, order: ndarray, p: float) -> tuple[float, int]:
-    """An expert's true cost, and the reports that it takes."""
+def _read(costs: ndarray, rows: ndarray, p: float, key: uint64, found: ndarray) -> int:
+    """Put the true costs of the experts in `rows` into `found`. Returns the number of reports."""
+    s = costs.shape[1]
+    if np.isinf(p):
+        order = np.empty(s, uint64)
+        fill_order(key, order, np.empty((2, s), uint64))
+        return walk_rows(costs, rows, order, np.full(s, np.sign(p)), found)
     reports = 0
-    if not np.isinf(p):
-        for j in range(len(row)):
-            reports += row[j] > 0
-        return norm(row, p), reports
-    sign, best = (1.0, 0.0) if p > 0 else (-1.0, -np.inf)
-    for j in order:
-        if sign * row[j] > best:
-            best, reports = sign * row[j], reports + 1
-    return abs(best), reports
+    for i in rows:
+        found[i] = norm(costs[i], p)
+        for j in range(s):
+            reports += costs[i, j] > 0
+    return reports
+
+
+@helper
+def _requested(requests: ndarray, room: ndarray) -> ndarray:
+    """The experts that are requested, in a part of `room`."""
+    count = 0
+    for i in range(len(requests)):
+        room[count] = i
+        count += requests[i] != 0
+    return room[:count]
+
+
+@reduction
+def _guess_the_unread(guesses: ndarray, reads: ndarray) -> None:
+    """An expert that was never read gets the mean of the others' guesses."""
+    total, known = 0.0, 0
+    for i in range(len(guesses)):
+        total += guesses[i] * (reads[i] > 0)
+        known += reads[i] > 0
+    for i in range(len(guesses) if known < len(guesses) else 0):
+        guesses[i] = guesses[i] if reads[i] else total / max(known, 1)
 
 
 @helper
@@ -75,33 +98,31 @@ def paced(
     day: int,
 ) -> None:
     """It reads only the requested rows. The work is counted in replicas."""
-    (p, ceiling, every), (_, n, s) = settings, costs.shape
-    loss, order, scratch = np.empty(n), np.empty(s, uint64), np.empty((2, s), uint64)
+    p, ceiling, every = settings
+    n, decay = costs.shape[1], rule[1]
+    loss, found, room = np.empty(n), np.empty(n), np.empty(n, np.int64)
     for r in range(start, stop):
         guesses, reads, lag = m.guesses[r], m.reads[r], weights[0][r, 0]
+        squares, checks = m.squares[r], m.checks[r]
         for t in range(len(costs)):
-            if np.isinf(p):
-                fill_order(bits(streams[TIMER, r, 0], day + t), order, scratch)
-            total, known = 0.0, 0
             for i in range(n):
                 loss[i] = guesses[i] * talk[t, r]
-                m.squares[r, i] *= rule[1]
-                m.checks[r, i] *= rule[1]
-                if talk[t, r] and m.requests[r, i]:
-                    cost, reports = _read(costs[t, i], order, p)
-                    surprise = min(cost, ceiling) - guesses[i]
+                squares[i] *= decay
+                checks[i] *= decay
+            if talk[t, r]:
+                rows, key = _requested(m.requests[r], room), bits(streams[TIMER, r, 0], day + t)
+                sent[t, r, POLL] += len(rows)
+                sent[t, r, PAIR] += _read(costs[t], rows, p, key, found)
+                for i in rows:
+                    surprise = min(found[i], ceiling) - guesses[i]
                     loss[i] += surprise / (m.chances[r, i] / ONE)
-                    m.squares[r, i] += surprise**2 * (reads[i] > 0)
-                    m.checks[r, i] += reads[i] > 0
+                    squares[i] += surprise**2 * (reads[i] > 0)
+                    checks[i] += reads[i] > 0
                     reads[i] += 1
                     guesses[i] += surprise / min(reads[i], GUESS_READS)
-                    sent[t, r, POLL] += 1
-                    sent[t, r, PAIR] += reports
-                loss[i] *= every
-                total, known = total + guesses[i] * (reads[i] > 0), known + (reads[i] > 0)
-            for i in range(n if known < n else 0):
-                guesses[i] = guesses[i] if reads[i] else total / max(known, 1)
-            m.age[r] = m.age[r] * rule[1] + talk[t, r]
+                loss *= every
+            _guess_the_unread(guesses, reads)
+            m.age[r] = m.age[r] * decay + talk[t, r]
 
             played[t, r, 0] = weights[4][r, 0]
             weigh_day(weights, r, loss, rule, streams[PICK, r, 0], day + t)

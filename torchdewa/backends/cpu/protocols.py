@@ -13,9 +13,11 @@ from ...estimators.focus import ceiling
 from ...estimators.paced import ceiling as paced_ceiling
 from ...primitives import random
 from ...primitives.accountant import INDEX, PAIR, VALUE
-from . import carry, paced, rounding
+from . import paced, rounding
 from .block import Block, bind_weights
-from .focus import Memory, focus
+from .carry_day import CarryDay
+from .focus import focus
+from .guess import Memory
 from .hedge import hedge, hedge_bandit
 from .jit import Function
 from .norm import norm_all
@@ -23,7 +25,7 @@ from .threads import bind, direct, is_worth_threads
 from .tracking import report, track
 from .walk import walk_sample
 
-_CELLS_PER_RESIDUAL = 4  # To update one takes about as long as to read this many.
+_CELLS_PER_RESIDUAL = 2  # In deciding on threads, one that is updated counts as this many reads.
 
 
 class _Estimating(Block):
@@ -123,43 +125,22 @@ class _Exact(_Estimating):
 
 
 class _Carry(_Estimating):
+    price = 10.0
+
     def estimating(self, out: np.ndarray) -> Callable[[np.ndarray], Function]:
-        own, residuals = self.estimator, self.state.memory["residuals"].numpy()[:, 0]
-        n, s, b_e = own.n, own.s, own.b_e
-        self.by_server[VALUE if b_e == n else PAIR] = b_e
-        columns, centres = np.empty((s, n)), np.empty((len(residuals), s))
-        top = np.empty((len(residuals), s, b_e + 1), np.int64)
-        work = _CELLS_PER_RESIDUAL * residuals.size
-        keys, sides = self.streams[random.COIN, :, 0].copy(), 1 << carry.BLUR_BITS
-        with np.errstate(over="ignore"):
-            blurs = (np.arange(sides) / sides + 1 / random.COIN_SIDES) ** -own.jitter * 1.001
-        blurs, mask = blurs.clip(max=1e300), self.present[0]
-        given = residuals, centres, keys, own.jitter, blurs, top
-        rank = direct(partial(carry.rank, *given), 0, 0, mask, 0)
-        gather = direct(partial(carry.gather), residuals[0], columns, 0, centres)
-        send = direct(partial(carry.send, residuals, top), mask, out[0])
+        own = self.estimator
+        self.by_server[VALUE if own.b_e == own.n else PAIR] = own.b_e
+        residuals = self.state.memory["residuals"].numpy()[:, 0]
+        streams = self.streams[random.COIN, :, 0].copy()
 
-        def settle(start: int, stop: int, present: np.ndarray, day: int) -> bool:
-            """These servers' medians, and then their largest residuals."""
-            for replica, held in enumerate(residuals):
-                servers = slice(start, stop)
-                centres[replica, servers] = carry.medians(gather, held, columns, servers)
-            return rank(start, stop, present, day)
-
-        def estimate(add: Function, costs: np.ndarray, day: int) -> None:
+        def estimate(servers: CarryDay, costs: np.ndarray, day: int) -> None:
             for t, talks in enumerate(self.talk[:, 0].tolist()):
-                add(costs[t])
-                if not talks:
-                    continue
-                # The picks for a seed follow torch's choice in a tie.
-                if not (settle_all(self.present[t], day + t) or own.jitter):
-                    sizes = torch.from_numpy(residuals).abs()
-                    top[..., 1:] = sizes.topk(b_e, dim=-2, sorted=False).indices.mT.numpy()
-                send(self.present[t], out[t])
+                if talks:
+                    servers.talk(costs[t], self.present[t], day + t, out[t])
+                else:
+                    servers.stay_silent(costs[t])
 
-        settle_all = bind(settle, s, work)
-        add = bind(carry.accumulate, n, work, residuals, own.rule.decay)
-        return lambda example: partial(estimate, direct(add, example[0]))
+        return lambda example: partial(estimate, CarryDay(own, residuals, streams, example[0]))
 
 
 class _Bandit(Block):
@@ -202,7 +183,7 @@ class _Focus(Block):
     def bind(self) -> Callable[[np.ndarray], Function]:
         own = self.estimator
         self._memory = Memory(*(self.state.memory[name].numpy() for name in Memory._fields))
-        settings = own.p, own.lookahead, own.half_life, ceiling(torch.float64), own.every, own.busy
+        settings = own.p, own.lookahead, own.half_life, ceiling(torch.float64), own.every
         given = self.talk, self.present, self._memory, settings, self.sent
         return self.weighing(focus, self.state.streams, *given)
 

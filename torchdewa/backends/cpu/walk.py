@@ -35,7 +35,9 @@ def _meet(walker: tuple[float, int], value: float) -> tuple[float, int]:
 
 
 @helper
-def _walk(costs: ndarray, rows: ndarray, order: ndarray, factors: ndarray, found: ndarray) -> int:
+def walk_rows(
+    costs: ndarray, rows: ndarray, order: ndarray, factors: ndarray, found: ndarray
+) -> int:
     """Walk `costs[rows][:, order] * factors`. Returns the records; `found` gets each row's last.
 
     Negative factors turn a fall into a rise. Each comparison of a walk waits for the one before,
@@ -102,7 +104,7 @@ def walk_sample(
                 for i in experts:
                     fresh[count] = i
                     count, found_in[i] = count + (found_in[i] != walk), walk
-                reports += _walk(costs[t], fresh[:count], order, factors, found)
+                reports += walk_rows(costs[t], fresh[:count], order, factors, found)
                 for i in experts:
                     out[t, replica, lane, i] = found[i] * gain
             sent[t, replica] += reports
@@ -138,7 +140,7 @@ def walk_picks(
                     asked_in[i] = walk
             for copy in range(picks.shape[2]):
                 pick = picks[t, replica, copy : copy + 1]
-                records = _walk(costs[t], pick, order, factors, found)
+                records = walk_rows(costs[t], pick, order, factors, found)
                 out[t, replica, copy] = found[pick[0]]
                 if asked_in[pick[0]] != walk:
                     sent[t, replica] += records
