@@ -1,6 +1,6 @@
 """A Selector's state by key: its plan, who has which place there, and the open round's scores."""
 
-import math
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -50,6 +50,7 @@ class Book:
             self._plan.arrange(rows, columns, np.array(list(self.weights.values()), float))
             self._rows = {key: row for row, key in enumerate(self.shards)}
             self._columns = {key: column for column, key in enumerate(self.models)}
+            self._model_array = np.array(self.models, object)
             self._stale = False
             self._forget_views()
         return self._plan
@@ -108,38 +109,51 @@ class Book:
         """What the open round still needs: the models of each shard."""
         question, wanted = self.question(), {}
         for row, entrants in zip(question.shards.tolist(), question.entrants, strict=True):
-            paid = self.paid.get(shard := self.shards[row], ())
-            models = map(self.models.__getitem__, entrants.nonzero()[0].tolist())
-            if rest := [model for model in models if model not in paid]:
+            shard = self.shards[row]
+            rest = self._model_array[entrants].tolist()
+            if paid := self.paid.get(shard):
+                rest = [model for model in rest if model not in paid]
+            if rest:
                 wanted[shard] = rest
         return wanted
 
     def settle(self) -> None:
         """Read the paid costs back from their devices."""
-        held = [cost for costs in self.paid.values() for cost in costs.values()]
-        if not all(type(cost) is float for cost in held):
+        held = list(itertools.chain.from_iterable(map(dict.values, self.paid.values())))
+        if set(map(type, held)) - {float}:
             values = iter(read_back(held))
             self.paid = {k: dict(zip(own, values, strict=False)) for k, own in self.paid.items()}
 
     def end_round(self) -> list[Trouble]:
         """Learn from all that is paid."""
-        question, troubles = self.question(), []
+        question = self.question()
         shards = sorted(self.paid, key=self._rows.__getitem__)
+        paid = [self.paid[shard] for shard in shards]
+        # One entry for each score.
+        models = list(itertools.chain.from_iterable(paid))
+        values = np.fromiter(itertools.chain.from_iterable(map(dict.values, paid)), float)
+        heats = np.arange(len(paid)).repeat(np.fromiter(map(len, paid), int, len(paid)))
+        columns = np.fromiter(map(self._columns.__getitem__, models), int, len(models))
+
         costs = np.zeros((len(shards), len(self.models)))
         told = np.zeros(costs.shape, bool)
-        for heat, shard in enumerate(shards):
-            row, mask = costs[heat], told[heat]
-            for model, cost in self.paid[shard].items():
-                row[column := self._columns[model]], mask[column] = cost, True
-                self.tally[model][0] += 1
-                if not math.isfinite(cost):
-                    self.tally[model][1] += 1
-                    troubles.append((heat, model, shard, cost))
-            self.calls += len(self.paid[shard])
+        cells = heats * len(self.models) + columns
+        costs.put(cells, values)
+        told.put(cells, True)
         broken = self.plan.tell(question, _places(shards, self._rows), costs, told)
+
+        self.calls += len(models)
+        for model in models:
+            self.tally[model][0] += 1
+        troubles = []
+        for entry in (~np.isfinite(values)).nonzero()[0]:
+            model, heat = models[entry], heats[entry]
+            self.tally[model][1] += 1
+            culprit = None if broken[heat] else model
+            troubles.append(Trouble(culprit, shards[heat], float(values[entry])))
         self.paid = {}
         self._forget_views()
-        return [Trouble(None if broken[k] else model, at, cost) for k, model, at, cost in troubles]
+        return troubles
 
 
 def _places(keys: Iterable[str], places: Mapping[str, int]) -> np.ndarray:

@@ -18,9 +18,14 @@ class ModeWatch:
         self._active = active
         self._hooks: dict[int, list[Any]] = {}
         self._caught: list[Hashable] = []
+        self._other_types: set[type] = set()  # Those known not to be modules.
 
     def observe(self, name: Hashable, model: Any) -> None:
-        if self._active and _is_module(model) and id(model) not in self._hooks:
+        if type(model) in self._other_types or not self._active:
+            return
+        if not _is_module(model):
+            self._other_types.add(type(model))
+        elif id(model) not in self._hooks:
             hook = functools.partial(_note, self._caught, name)
             layers = filter(_differs_in_training, model.modules())
             self._hooks[id(model)] = [layer.register_forward_pre_hook(hook) for layer in layers]

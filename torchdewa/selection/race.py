@@ -270,18 +270,16 @@ class Race(Chooser):
                 return None
             key, data = self._keys[job[0]], [examples.read(place) for place in job[1]]
             allowance -= len(data)
-            return Call(
-                models.names[key], models.items[key], data if self._batched else data[0], job
-            )
+            return models.names[key], models.items[key], data if self._batched else data[0], job
 
         def keep(call: Call, result: Any) -> None:
-            column, places = call.ticket
-            scores = unbatch(result, len(places), call.name) if self._batched else [result]
-            self._take(column, costs := self._costs(call.name, places, scores))
+            name, _, _, (column, places) = call
+            scores = unbatch(result, len(places), name) if self._batched else [result]
+            self._take(column, costs := self._costs(name, places, scores))
             if FAILED in costs.values() and not self._warned:
                 self._warned = True
                 warn(
-                    f"Model {call.name!r} gave a NaN or an infinity, and ranks below every model "
+                    f"Model {name!r} gave a NaN or an infinity, and ranks below every model "
                     "with fewer such failures. If the call is worth another try, raise an error "
                     "instead; if it should count as a wrong answer, return that score."
                 )

@@ -6,23 +6,16 @@ import inspect
 import queue
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor, Future
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..support.arguments import integer
 from ..support.interrupts import Guard
 from . import workers as places
 from .modes import ModeWatch
 
-
-class Call(NamedTuple):
-    """`score(model, data)`. The model goes by `name`, and `ticket` is the caller's own."""
-
-    name: Hashable
-    model: Any
-    data: Any
-    ticket: Any
-
-
+# A call of `score(model, data)` is `(name, model, data, ticket)`. The model goes by `name`, and the
+# ticket is the caller's own. To build a class for it would take longer than a quick score does.
+Call = tuple[Hashable, Any, Any, Any]
 Next = Callable[[], Call | None]  # None if no more is wanted until another result has come.
 Keep = Callable[[Call, Any], None]
 
@@ -60,8 +53,13 @@ class Scorer:
     def run(self, next_call: Next, keep: Keep, guard: Guard) -> None:
         with self._session(next_call, keep) as session:
             if self._remote is None and session.workers == 1:
-                while call := session.next():
-                    keep(call, guard.exposed(places.finish, session.score, call.model, call.data))
+                while call := next_call():
+                    name, model, data, _ = call
+                    self._watch.observe(name, model)
+                    result = guard.exposed(session.score, model, data)
+                    if type(result) is not float and inspect.isawaitable(result):
+                        result = guard.exposed(places.wait_for, result)
+                    keep(call, result)
                 return
             arrived: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
             while session.fill(places.in_background, arrived.put):
@@ -127,11 +125,6 @@ class _Session:
         self._coroutines: list[tuple[Any, Call]] = []
         self._interrupts = 0
 
-    def next(self) -> Call | None:
-        if call := self._next():
-            self._watch.observe(call.name, call.model)
-        return call
-
     def fill(self, start: Callable[[Any], Any], announce: Callable[[Any], None]) -> bool:
         """Start calls until the workers are busy. Returns whether any is under way."""
 
@@ -143,11 +136,13 @@ class _Session:
             coroutine, started = self._coroutines.pop()
             track(start(coroutine), started)
         try:
-            while not self.error and len(self.running) < self.workers and (call := self.next()):
+            while not self.error and len(self.running) < self.workers and (call := self._next()):
+                name, model, data, _ = call
+                self._watch.observe(name, model)
                 if self._place.awaits and inspect.iscoroutinefunction(self.score):
-                    track(start(self.score(call.model, call.data)), call)
+                    track(start(self.score(model, data)), call)
                 else:
-                    track(self._place.submit(self.score, call.model, call.data), call)
+                    track(self._place.submit(self.score, model, data), call)
         except Exception as error:
             self.error = error
         return bool(self.running)

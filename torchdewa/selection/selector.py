@@ -1,6 +1,7 @@
 """The front door for models that change, or scores that are noisy."""
 
 import datetime
+import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
@@ -290,18 +291,20 @@ class Selector(Chooser):
 
     def _calls(self) -> Next:
         self._scorer.forget()
-        models, shards = self._models, self._shards.items
+        unpaid, names, models = self._unpaid(), self._models.names, self._models.items
+        shards = self._shards.items
         calls = (
-            Call(models.names[model], models.items[model], shards[shard], (shard, model))
-            for shard, own in self._unpaid().items()
+            (names[model], models[model], shards[shard], (shard, model))
+            for shard, own in unpaid.items()
             for model in own
         )
-        return lambda: next(calls, None)
+        return functools.partial(next, calls, None)
 
     def _keep(self, call: Call, score: Any) -> None:
-        shard, model = call.ticket
-        cost = self._sign * hold(score, call.name, self._shards.names[shard])
-        self._book.paid.setdefault(shard, {})[model] = cost
+        name, _, _, (shard, model) = call
+        if type(score) is not float:
+            score = hold(score, name, self._shards.names[shard])
+        self._book.paid.setdefault(shard, {})[model] = self._sign * score
 
     def _checked(self, answers: Any) -> Costs:
         require_nested(answers, "{shard: {model: score}}")

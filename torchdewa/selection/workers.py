@@ -50,11 +50,14 @@ class _Raise:
         self.error = error
 
 
+def wait_for(awaitable: Awaitable[Any]) -> Any:
+    return in_background(awaitable).result()
+
+
 def finish(score: Score, model: Any, data: Any) -> Any:
     """The score, even if the function is `async`."""
     result = score(model, data)
-    awaited = type(result) is not float and inspect.isawaitable(result)
-    return in_background(result).result() if awaited else result
+    return wait_for(result) if inspect.isawaitable(result) else result
 
 
 def shares_memory(executor: Executor | None) -> bool:

@@ -30,7 +30,8 @@ class Guard:
         """Make a call that may be interrupted."""
         self._open = True
         try:
-            self._pass_on()
+            if self._waiting:
+                self._pass_on()
             return function(*arguments)
         finally:
             self._open = False

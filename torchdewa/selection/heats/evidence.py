@@ -13,6 +13,7 @@ import math
 
 import numpy as np
 
+from .lineup import Lineup
 from .tables import Tables, middle, row_medians
 
 _RISK = 0.05
@@ -79,40 +80,50 @@ class Evidence(Tables):
 
     def learn(
         self,
-        shards: np.ndarray,
+        lineup: Lineup,
         costs: np.ndarray,
         good: np.ndarray,
         calm: np.ndarray,
         ranks: np.ndarray,
+        met: np.ndarray,
         now: int,
     ) -> np.ndarray:
-        """Take the `good` entries of a round. Returns the rounds since each pair was last read."""
-        gap, count, ages = self.gap[shards], self.count[shards], now - self.read_in[shards]
+        """Take the `good` entries of a round. Returns the rounds since each pair was last read.
+
+        Args:
+            met: The shards on which some pair is known.
+        """
+        shards, pairs, models = lineup.shards, lineup.pairs, lineup.models
+        gap, count = self.gap.take(pairs), self.count.take(pairs)
+        ages = now - self.read_in.take(pairs)
         known, levels, rows = count > 0, costs - gap, np.arange(len(shards))
         trusted = count * calm
-        reference = np.where(2 * trusted > trusted.max(1, keepdims=True), ranks, np.inf).argmin(1)
+        well_known = 2 * trusted > trusted.max(1, keepdims=True)
+        reference = np.where(well_known, ranks[models], np.inf).argmin(1)
         level, vouched, sizes = levels[rows, reference], calm[rows, reference], good.sum(1)
         if np.count_nonzero(vouched) < len(rows):
             first = row_medians(costs, good)[:, 0]
-            level = np.where(vouched, level, np.where(known.any(1), self.level[shards], first))
+            level = np.where(vouched, level, np.where(met[shards], self.level[shards], first))
         self._follow_level(shards, level, sizes > 0, ages[rows, reference])
 
         good = good & ((sizes > 1)[:, None] | ~known)  # Alone, a score shows only the level.
-        surprise, entered = (levels - level[:, None]) * good, good.sum(0)
+        surprise = (levels - level[:, None]) * good
+        entered = np.bincount(models[good], minlength=len(ranks))
         if self._half_life < math.inf:
             fastest = min(len(self.gap) / _SHORTEST_MEMORY, 8)
             count *= 0.5 ** np.minimum(ages / self._half_life, fastest * good)
-            self.jump *= 0.5 ** np.minimum(entered / _SHORTEST_MEMORY, 1 / self._half_life)
+            self.jump *= np.exp2(-np.minimum(entered / _SHORTEST_MEMORY, 1 / self._half_life))
         count += good
         step = good / np.maximum(count, 1)
         noise = np.minimum(np.abs(surprise), _HUGE) * known
-        self.gap[shards], self.count[shards] = gap + step * surprise, count
-        self.variance[shards] = self.variance[shards] * (1 - step) ** 2 + (noise * step) ** 2
-        self.read_in[shards] = np.where(good, now, now - ages)
+        self.gap.put(pairs, gap + step * surprise)
+        self.count.put(pairs, count)
+        self.variance.put(pairs, self.variance.take(pairs) * (1 - step) ** 2 + (noise * step) ** 2)
+        self.read_in.put(pairs[good], now)
         self.readings += entered
-        self.jump = np.maximum(self.jump, noise.max(0))
+        np.maximum.at(self.jump, models.ravel(), noise.ravel())
         if np.count_nonzero(self.binary):
-            self.binary &= (np.abs(costs) == (costs != 0)).all(0)
+            self.binary[models[np.abs(costs) != (costs != 0)]] = False
         return ages
 
     def margins(self, best: int, weights: np.ndarray, rated: np.ndarray) -> np.ndarray:
@@ -141,6 +152,9 @@ class Evidence(Tables):
         self, shards: np.ndarray, level: np.ndarray, heard: np.ndarray, ages: np.ndarray
     ) -> None:
         """Only the displayed estimates need it. It has no noise to fear, so it forgets sooner."""
-        count = self.level_count[shards] * (0.5 ** (4 / self._half_life)) ** ages + heard
-        self.level[shards] += heard * (level - self.level[shards]) / np.maximum(count, 1)
+        count, old = self.level_count[shards], self.level[shards]
+        if self._half_life < math.inf:
+            count *= (0.5 ** (4 / self._half_life)) ** ages
+        count += heard
+        self.level[shards] = old + heard * (level - old) / np.maximum(count, 1)
         self.level_count[shards] = count

@@ -8,6 +8,8 @@ as well as noisy and steady ones. A *doubt* is a variance, in units of the noise
 
 import numpy as np
 
+from .lineup import Lineup
+from .sums import ShardSums
 from .tables import Tables, middle
 
 # Each filter's drift in one half-life, of a skill (times s) and of a detail, and its prior weight.
@@ -15,6 +17,7 @@ _SKILL_DRIFT, _DETAIL_DRIFT, _PRIOR = np.array(
     [(0, 0.003, 3), (0.1, 500, 1), (0.4, 1, 1), (10, 20, 0.7), (150, 15, 2.5)]
 ).T
 _FILTERS, _LOGITS = len(_PRIOR), np.log(_PRIOR)
+_FILTER_NUMBERS = np.arange(_FILTERS)[:, None, None]
 _TEMPER = 0.3  # Errors are far from independent, so their likelihood is softened.
 # A filter that predicts single pairs a little better may still follow their noise in the total. So
 # no number of checks makes a small edge count for much.
@@ -39,13 +42,14 @@ class Forecast(Tables):
 
     def __init__(self, half_life: float) -> None:
         super().__init__()
+        self._detail_sums = ShardSums()
         self._fade = 0.5 ** (1 / half_life)
         self._skill_drift = _SKILL_DRIFT[:, None] / half_life
         self._detail_drift = _DETAIL_DRIFT[:, None, None] / half_life
 
     def learn(
         self,
-        shards: np.ndarray,
+        lineup: Lineup,
         weights: np.ndarray,
         costs: np.ndarray,
         good: np.ndarray,
@@ -59,10 +63,19 @@ class Forecast(Tables):
             weights: Of the heats' shards, `[heats, 1]`. Those of all the shards average 1.
             gaps: What to start from, in a heat with no calm entry.
         """
-        detail, doubt = self.detail[:, shards], self.detail_doubt[:, shards]
+        # Places in the flattened tables by pair and by model: `[filters, heats, width]`.
+        pairs = lineup.pairs + _FILTER_NUMBERS * self.detail[0].size
+        models = lineup.models + _FILTER_NUMBERS * len(self.checks)
+
+        def by_model(values: np.ndarray) -> np.ndarray:
+            return np.bincount(models.ravel(), values.ravel(), self.skill.size).reshape(
+                _FILTERS, -1
+            )
+
+        detail, doubt = self.detail.take(pairs), self.detail_doubt.take(pairs)
         drifted = doubt + self._detail_drift * ages
-        surprise, spread = costs - self.skill[:, None] - detail, 1 + drifted
-        trust = calm / (spread + self.skill_doubt[:, None])
+        surprise, spread = costs - self.skill.take(models) - detail, 1 + drifted
+        trust = calm / (spread + self.skill_doubt.take(models))
         surprise -= ((trust * surprise).sum(2) / (trust.sum(2) + 1e-300))[..., None]
         sizes, fresh = calm.sum(1, keepdims=True), good ^ calm
         if np.count_nonzero(fresh):
@@ -70,16 +83,17 @@ class Forecast(Tables):
 
         calm = calm & (sizes > 1)
         checks = calm * weights
-        self.error += (np.abs(surprise) * checks).sum(1)
-        self.checks += checks.sum(0)
+        self.error += by_model(np.abs(surprise) * checks)
+        self.checks += lineup.sum_by_model(checks)
 
         trust = checks / spread
-        self.skill_doubt /= 1 + self.skill_doubt * trust.sum(1)
-        move = self.skill_doubt * (trust * surprise).sum(1)
+        self.skill_doubt /= 1 + self.skill_doubt * by_model(trust)
+        move = self.skill_doubt * by_model(trust * surprise)
         self.skill += move
         gain = calm * drifted / spread + fresh
-        self.detail[:, shards] = detail + gain * (surprise - move[:, None])
-        self.detail_doubt[:, shards] = np.where(calm | fresh, gain, doubt)
+        self.detail.put(pairs, detail + gain * (surprise - move.take(models)))
+        self.detail_doubt.put(pairs, np.where(calm | fresh, gain, doubt))
+        self._detail_sums.forget(lineup.shards)
 
     def age(self) -> None:
         """Let a round pass."""
@@ -96,7 +110,7 @@ class Forecast(Tables):
             logits = logits - misfit * (_TEMPER / (1 + checks / _MOST_CHECKS))
         mix = np.exp(logits - max(logits.tolist()))
         skills = self.skill if known is None else self.skill * (weights @ known)
-        return mix @ (skills + weights @ self.detail) / sum(mix.tolist())
+        return mix @ (skills + self._detail_sums.of(self.detail, weights)) / sum(mix.tolist())
 
     def noise(self) -> float:
         """How far off one score of a usual model is, by its best filter. Call `totals` first."""

@@ -9,6 +9,7 @@ from ..leaderboard import Standings
 from .evidence import Evidence
 from .failures import Failures
 from .forecast import Forecast
+from .lineup import Lineup
 from .pick import Pick
 from .tables import Tables
 
@@ -17,6 +18,7 @@ _LEAST_CHANCE = 0.07
 _ACQUAINTED = 32  # The readings of a model before its lag, and not just its rank, counts.
 _GOLDEN, _SILVER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
 _NEVER = -1e9
+_MANY_MODELS = 1000  # From here on, the time of a sort matters more than the number of calls.
 _TURNS, _HEATS, _PICK = range(3)
 _STRIDE = 0x9E3779B97F4A7C15F39CC0605CEDC835  # Odd and long, as in NumPy's `jumped`.
 _ROUNDING = 1e-9  # Of the size of the costs. A smaller lead is a tie.
@@ -73,6 +75,7 @@ class Heats(Tables):
         self.visited[new] *= 1 + self.turn[new]
         self.owed[new] = self.rules.warm_start or self.round > 0
         self._pace = (weights / weights.max(initial=0)) ** (2 / 3)
+        self._all_ranks = np.arange(1.0, len(models) + 1)
         self._phases = np.arange(len(models)) * _SILVER
         self._known: np.ndarray | None = np.zeros(0, bool)
         self.failures.review()
@@ -82,30 +85,36 @@ class Heats(Tables):
         """The heats of this round. It changes nothing."""
         (s, n), chances = self.evidence.gap.shape, self._chances()
         asked, unmet = self._due(), None if self._known is None else ~self._met
+        usual_size = max(float(chances.sum()), 1)
 
         def entrants(shards: np.ndarray, turns: np.ndarray) -> np.ndarray:
-            entries = (turns[:, None] + self._phases) % 1 < chances
+            tickets = turns[:, None] + self._phases
+            tickets -= np.floor(tickets)
+            entries = tickets < chances
             return entries if unmet is None else entries | unmet[shards, None] & self._playing
 
         # The purse buys heats on the shards that have waited longest.
         free, purse = np.count_nonzero(asked), float(self.purse) + self.rules.budget * n * s
         if purse > 0:
-            waiting = ((self.visited - self.round) * self._pace).argsort(kind="stable")
+            waiting = ((self.visited - float(self.round)) * self._pace).argsort(kind="stable")
             waiting = waiting if unmet is None else waiting[~(self.owed & unmet)[waiting]]
             waiting = waiting[: math.ceil(purse / min(n, 2))]
-            entries = entrants(waiting, self.turn[waiting])
-            bought = entries.sum(1).cumsum().searchsorted(purse) + 1
-            asked[waiting[:bought]] |= entries[:bought]
+            while purse > 0 and len(waiting):
+                enough = math.ceil(purse / usual_size) + 1  # Nearly always.
+                offered, waiting = waiting[:enough], waiting[enough:]
+                entries = entrants(offered, self.turn[offered])
+                prices = entries.sum(1).cumsum()
+                bought = prices.searchsorted(purse) + 1
+                asked[offered[:bought]] |= entries[:bought]
+                purse -= int(prices[-1])
 
         # A few more are drawn, whatever the purse holds, or an adversary could foresee them all.
-        sizes = (
-            max(chances.sum(), 1) if unmet is None else np.where(unmet, n, max(chances.sum(), 1))
-        )
+        sizes = usual_size if unmet is None else np.where(unmet, n, usual_size)
         rate = _RANDOM_SHARE * self.rules.budget * n / sizes
         draws, lucky = self._draws(_HEATS, s) / rate, {}
         if len(drawn := (draws < 1).nonzero()[0]):
             luck = entrants(drawn, draws[drawn]) & ~asked[drawn]
-            odds = np.broadcast_to(np.minimum(rate, 1), s)[drawn, None]
+            odds = np.full(s, np.minimum(rate, 1))[drawn, None]
             odds = odds * (chances if unmet is None else np.where(unmet[drawn, None], 1, chances))
             lucky = dict(zip(drawn.tolist(), np.where(luck, odds, 1), strict=True))
             asked[drawn] |= luck
@@ -120,19 +129,22 @@ class Heats(Tables):
         Returns the rows in which the shard is to blame for the failures.
         """
         evidence, now, good = self.evidence, int(self.round), told & np.isfinite(costs)
-        costs = np.minimum(np.maximum(np.where(good, costs, 0), -_LARGEST), _LARGEST)
         broken = self.failures.learn(shards, good, told ^ good, self._met)
-        levels = costs - evidence.gap[shards]
-        self._weigh(question, shards, levels, good)
+        lineup = Lineup(shards, told)
+        good, costs = lineup.pack(good), lineup.pack(costs)
+        costs = np.minimum(np.maximum(np.where(good, costs, 0), -_LARGEST), _LARGEST)
+        levels = costs - evidence.gap.take(lineup.pairs)
+        self._weigh(question, lineup, levels, good)
         if self.forecast:
             self.forecast.age()
         if len(shards):
-            known = good if self._known is None else good & self._known[shards]
+            known = good if self._known is None else good & self._known.take(lineup.pairs)
             calm = evidence.calm(shards, levels, known, self._behind, self._rated)
-            ages = evidence.learn(shards, costs, good, calm, self._ranks, now)
+            ages = evidence.learn(lineup, costs, good, calm, self._ranks, self._met, now)
             if self.forecast:
                 weights = self._weights[shards, None] * len(self._weights)
-                self.forecast.learn(shards, weights, costs, good, calm, ages, evidence.gap[shards])
+                gaps = evidence.gap.take(lineup.pairs)
+                self.forecast.learn(lineup, weights, costs, good, calm, ages, gaps)
 
         self.turn[question.shards] = turns = (self.turn[question.shards] + _GOLDEN) % 1
         self.visited[question.shards] = now - turns / 2  # The fraction breaks ties.
@@ -180,8 +192,9 @@ class Heats(Tables):
         self._playing = ~self._failed
         totals = self.forecast.totals(self._shares, self._known) if self.forecast else None
         means = self._means(self._shares @ self.evidence.gap if totals is None else totals)
-        order = np.lexsort((~self.incumbent, means, self._failed))
-        self.leader, self._ranks = int(order[0]), order.argsort() + 1.0
+        order = _order(self._failed, means, self.incumbent)
+        self.leader, self._ranks = int(order[0]), np.empty(len(order))
+        self._ranks[order] = self._all_ranks
         self._behind, self.incumbent = means - means[self.leader], self._ranks == 1
 
     def _means(self, totals: np.ndarray) -> np.ndarray:
@@ -218,19 +231,22 @@ class Heats(Tables):
         return due
 
     def _weigh(
-        self, question: Question, shards: np.ndarray, levels: np.ndarray, good: np.ndarray
+        self, question: Question, lineup: Lineup, levels: np.ndarray, good: np.ndarray
     ) -> None:
         """Give `pick` the gaps, corrected by each surprise over its chance, which is unbiased."""
-        best = self.leader
-        surprises = (levels - levels[:, best, None]) * (good & good[:, best, None])
+        best, shards = self.leader, lineup.shards
+        is_leader = good & (lineup.models == best)
+        at_leader = lineup.heats, is_leader.argmax(1, keepdims=True)
+        surprises = (levels - levels[at_leader]) * (good & is_leader[at_leader])
         if question.lucky:
             for row, shard in enumerate(shards.tolist()):
                 if shard in question.lucky:
-                    surprises[row] /= question.lucky[shard]
-        losses = self._weights @ self.evidence.gap + self._weights[shards] @ surprises
-        playing = (
-            self._playing if self._known is None else self._playing & (self._rated | good.any(0))
-        )
+                    surprises[row] /= question.lucky[shard][lineup.models[row]]
+        corrections = lineup.sum_by_model(self._weights[shards, None] * surprises)
+        losses = self._weights @ self.evidence.gap + corrections
+        playing = self._playing
+        if self._known is not None:
+            playing = playing & (self._rated | (lineup.sum_by_model(good) > 0))
         if playing[best]:
             self.picker.learn(losses, best, playing)
 
@@ -240,3 +256,14 @@ class Heats(Tables):
         bits.state = self._first_state
         bits.advance((3 * int(self.round) + purpose) * _STRIDE)  # type: ignore[attr-defined]
         return self._generator.random(size)
+
+
+def _order(failed: np.ndarray, means: np.ndarray, incumbent: np.ndarray) -> np.ndarray:
+    """The models by their means, with those that failed last. A tie goes to the incumbent."""
+    n = len(means)
+    if n < _MANY_MODELS:
+        return np.lexsort((~incumbent, means, failed))
+    # The same order. With no ties among the keys, it needs no stable sort, which is much slower.
+    standing = failed * n + np.unique(means, return_inverse=True)[1]
+    keys = (2 * standing + ~incumbent) * n + np.arange(n)
+    return np.sort(keys) % n

@@ -57,7 +57,11 @@ class Tables:
 
 def middle(values: np.ndarray) -> float:
     """The lower median of a vector, or 0 if it is empty. `np.median` is ten times as slow."""
-    return float(np.sort(values)[(len(values) - 1) // 2]) if len(values) else 0.0
+    if not len(values):
+        return 0.0
+    rank, values = (len(values) - 1) // 2, values.copy()
+    values.partition(rank)
+    return float(values[rank])
 
 
 def row_medians(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
