@@ -23,6 +23,7 @@ import torchdewa as td
 
 ETA = 0.1
 CELLS = 50_000_000  # 200 MB of costs, which no cache holds
+CACHE_LINE = 64  # bytes
 
 
 def costs_for(n: int, s: int, device: str, days: int | None = None) -> Tensor:
@@ -100,6 +101,48 @@ def options(device: str, rounds: int) -> None:
     show("Time over that of one DEWA-S at a fixed rate", header, rows)
 
 
+def other_learners(n: int, s: int, b_e: int, device: str) -> dict[str, td.Learner]:
+    return {
+        "DEWA_C": td.DEWA_C(n, s, 3, **on(device)),
+        "DEWA_T": td.DEWA_T(n, s, **on(device)),
+        "DEWA_T (max)": td.DEWA_T(n, s, aggregation="max", **on(device)),
+        "DEWA_F": td.DEWA_F(n, s, b_e, **on(device)),
+    }
+
+
+def bytes_to_move(learner: td.Learner, day: Tensor) -> int:
+    """A read of the costs, and a read and a write of each cache line of state that they change."""
+    before = {name: entry.clone() for name, entry in learner.state_dict().items()}
+    learner.step(day)
+    lines = 0
+    for name, entry in learner.state_dict().items():
+        if entry.shape == before[name].shape:  # The settings are text, whose length may change.
+            changed = (entry != before[name]).flatten().nonzero()
+            lines += len((changed * entry.element_size() // CACHE_LINE).unique())
+    return day.nbytes + 2 * CACHE_LINE * lines
+
+
+def large_days(device: str, rounds: int) -> None:
+    """Each learner beside its floor: the time to move its bytes at the speed of `costs.sum()`."""
+    rows = []
+    for n, s in [(10_000, 100), (9_001, 117), (14_321, 73)]:
+        days, b_e = costs_for(n, s, device, days=30).unbind(), n // 100
+        learners = {
+            "DEWA_S": td.DEWA_S(n, s, b_e, **on(device)),
+            **other_learners(n, s, b_e, device),
+        }
+        jobs = {"read": partial(each, torch.sum, days)}
+        for name, learner in learners.items():
+            jobs[name] = partial(each, learner.step, days)
+        micros = {name: 1e6 * t / len(days) for name, t in seconds(jobs, 3 * rounds).items()}
+        for name, learner in learners.items():
+            reads = micros[name] / micros["read"]
+            floor = bytes_to_move(learner, days[0]) / days[0].nbytes
+            rows.append([f"{n:,} × {s}", name, micros[name], reads, floor, reads / floor])
+    header = ["n × s", "learner", "µs", "reads", "floor, in reads", "over its floor"]
+    show("A large `step`", header, rows)
+
+
 def paths(device: str, rounds: int) -> None:
     """What real loops call, at the adaptive rate and with the costs checked."""
     for n, s, b_e, unit in [(100, 50, 10, "plain"), (10_000, 100, 100, "one read of the costs")]:
@@ -107,12 +150,7 @@ def paths(device: str, rounds: int) -> None:
         days, present = costs.unbind(), torch.arange(s, device=device) % 10 > 0
         learner, zeros = td.DEWA_S(n, s, b_e, **on(device)), costs.new_zeros(b_e)
         meter = td.RegretMeter(learner)
-        others = {
-            "DEWA_C": td.DEWA_C(n, s, 3, **on(device)),
-            "DEWA_T": td.DEWA_T(n, s, **on(device)),
-            "DEWA_T (max)": td.DEWA_T(n, s, aggregation="max", **on(device)),
-            "DEWA_F": td.DEWA_F(n, s, b_e, **on(device)),
-        }
+        others = other_learners(n, s, b_e, device) if n == 100 else {}
         calls: dict[str, Callable[[Tensor], object]] = {
             "plain": learner.step,
             "one read of the costs": torch.sum,
@@ -194,6 +232,10 @@ def torch_path(device: str, rounds: int) -> None:
     show("The torch ops at 100 × 50, b_e = 10, without validation: for each day", header, rows)
 
 
+RACE = """
+import torchdewa
+torchdewa.Race(range(20), range(1000), lambda k, x: x % 20 < k, maximize=True).run()
+"""
 STEPS = """
 import torch, torchdewa as td
 for learner in (td.DEWA_S(100, 50, 10), td.DEWA_T(100, 50), td.DEWA_F(100, 50, 10)):
@@ -220,6 +262,7 @@ def startup(device: str, rounds: int) -> None:
     readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
     programs = {
         "`import torch`": ["-c", "import torch"],
+        "a first Race, of 20 models on 1,000 examples": ["-c", RACE],
         "100 steps of three learners": ["-c", STEPS],
         "the README's examples": ["-c", "".join(re.findall(r"```python\n(.*?)```", readme, re.S))],
         "`torchdewa compare`": ["-m", "torchdewa", "compare"],
@@ -249,6 +292,7 @@ PARTS = {
         against_loops,
         options,
         paths,
+        large_days,
         against_river,
         scaling,
         torch_path,
