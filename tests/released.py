@@ -14,6 +14,7 @@ from torchdewa.cli import compare, download, reproduce
 
 MODULES = ["torchdewa", "torchdewa.streams", "torchdewa.distributed", "torchdewa.bounds"]
 EXTRAS = ["torchdewa.integrations.flower", "torchdewa.integrations.lightning"]
+EXTRAS += ["torchdewa.integrations.sklearn"]
 WAYS = {
     "plain": {},
     "fixed": {"eta": 0.7, "runs": 2},

@@ -10,9 +10,12 @@ import released
 from zoo import ADAPTIVE, RELEASED, both_backends, cases
 
 FIXTURES = Path(__file__).parent / "fixtures"
-FIRST, SECOND = (
-    json.loads((FIXTURES / f"released-{k}.json").read_text()) for k in ("0.1", "373e402")
-)
+RELEASES = {
+    name: json.loads((FIXTURES / f"released-{name}.json").read_text())
+    for name in ("0.1", "373e402", "fb0ee3e")
+}
+FIRST, SECOND, THIRD = RELEASES.values()
+each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 
 
 def assert_remain(pinned, today):
@@ -24,7 +27,7 @@ def assert_remain(pinned, today):
         assert all(a[2] is not None or "VAR" in a[1] for a in new if a not in old), name
 
 
-@pytest.mark.parametrize("release", [FIRST, SECOND], ids=["first", "second"])
+@each_release
 def test_names_and_arguments_remain(release):
     assert_remain(release["names"], released.names())
 
@@ -33,17 +36,19 @@ def test_names_and_arguments_remain(release):
 def test_the_integrations_names_remain():
     for path in released.EXTRAS:
         pytest.importorskip(path)
-    assert_remain(SECOND["extras"], released.names(released.EXTRAS))
+    for release in (SECOND, THIRD):
+        assert_remain(release["extras"], released.names(released.EXTRAS))
 
 
-@pytest.mark.parametrize("release", [FIRST, SECOND], ids=["first", "second"])
+@each_release
 def test_flags_remain(release):
     today = released.flags()
     assert all(set(old) <= set(today[command]) for command, old in release["flags"].items())
 
 
-def test_the_flags_abbreviations_remain():
-    for command, old in SECOND["flags"].items():
+@pytest.mark.parametrize("release", [SECOND, THIRD], ids=["373e402", "fb0ee3e"])
+def test_the_flags_abbreviations_remain(release):
+    for command, old in release["flags"].items():
         importlib.import_module(command).add_arguments(parser := argparse.ArgumentParser())
         actions = parser._option_string_actions
         for flag, short in ((whole, whole[:k]) for whole in old for k in range(3, len(whole))):
@@ -55,7 +60,7 @@ def test_the_flags_abbreviations_remain():
 @both_backends
 @pytest.mark.parametrize("name", cases(RELEASED | ADAPTIVE))
 def test_picks_and_words_remain(name, backend):
-    pinned = FIRST["picks"] | SECOND["picks"]
+    pinned = FIRST["picks"] | SECOND["picks"]  # The third release added no learner.
     for way in released.WAYS:
         assert released.play(name, way, backend=backend) == pinned[f"{name} {way}"], way
 
