@@ -1,6 +1,5 @@
 """Calls the user's `score`, and hands on each result as it arrives, whatever else goes wrong."""
 
-import asyncio
 import contextlib
 import inspect
 import queue
@@ -72,6 +71,8 @@ class Scorer:
                         session.land(future)  # The interrupt may have taken one off the queue.
 
     async def run_async(self, next_call: Next, keep: Keep) -> None:
+        import asyncio
+
         loop = asyncio.get_running_loop()
         arrived: asyncio.Queue[Any] = asyncio.Queue()
 

@@ -1,6 +1,5 @@
 """Where calls are made: in threads, on an event loop, or on the user's executor."""
 
-import asyncio
 import contextvars
 import functools
 import inspect
@@ -10,22 +9,29 @@ from collections.abc import Awaitable, Callable
 from concurrent import futures
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..support.optional_torch import loaded_torch
+
+if TYPE_CHECKING:
+    import asyncio  # It is slow to load, and only an `async` score needs it.
 
 Score = Callable[[Any, Any], Any]
 
 
 @functools.cache
-def _loop(process: int) -> asyncio.AbstractEventLoop:
+def _loop(process: int) -> "asyncio.AbstractEventLoop":
     """One loop for good, since an API's client is bound to the loop on which it first ran."""
+    import asyncio
+
     loop = asyncio.new_event_loop()
     threading.Thread(target=loop.run_forever, name="torchdewa", daemon=True).start()
     return loop
 
 
 def in_background(awaitable: Awaitable[Any]) -> Future[Any]:
+    import asyncio
+
     async def wait() -> Any:
         try:
             return await awaitable

@@ -1,15 +1,30 @@
 """Progress bars."""
 
+import contextlib
 import sys
 from typing import Any
 
 from .arguments import flag
 
 
-def bar(progress: bool | None, **options: Any) -> Any:
-    """A tqdm bar. With `progress=None` it shows on a terminal or in a notebook."""
-    from tqdm.auto import tqdm
+class _HiddenBar:
+    """Stands in for a bar that is not shown, so that tqdm need not be loaded."""
 
+    disable = True
+
+    def update(self, count: int = 1) -> None:
+        pass
+
+    def set_postfix_str(self, text: str, refresh: bool = True) -> None:
+        pass
+
+
+def bar(progress: bool | None, **options: Any) -> contextlib.AbstractContextManager[Any]:
+    """A tqdm bar. With `progress=None` it shows on a terminal or in a notebook."""
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    return tqdm(disable=not flag("progress", progress), **options)
+    if not flag("progress", progress):
+        return contextlib.nullcontext(_HiddenBar())
+    from tqdm.auto import tqdm
+
+    return tqdm(disable=False, **options)
