@@ -100,7 +100,7 @@ class Heats(Tables):
             waiting = waiting if unmet is None else waiting[~(self.owed & unmet)[waiting]]
             waiting = waiting[: math.ceil(purse / min(n, 2))]
             while purse > 0 and len(waiting):
-                enough = math.ceil(purse / usual_size) + 1  # Nearly always.
+                enough = math.ceil(purse / usual_size) + 1  # Unless these heats are small.
                 offered, waiting = waiting[:enough], waiting[enough:]
                 entries = entrants(offered, self.turn[offered])
                 prices = entries.sum(1).cumsum()
