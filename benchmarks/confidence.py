@@ -1,6 +1,7 @@
 """How often a Selector says `decided` of equal models, if it is asked after every round."""
 
 import argparse
+import functools
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -47,9 +48,11 @@ CASES = {
 }
 
 
-def ever_decided(name: str, half_life: float | None, seed: int, rounds: int = 200) -> bool:
+def ever_decided(
+    name: str, half_life: float | None, seed: int, rounds: int = 200, confidence: float = 0.95
+) -> bool:
     (score, s, n, weights), generator = CASES[name], np.random.default_rng(seed)
-    options = {"weights": weights, "half_life": half_life, "seed": seed}
+    options = {"weights": weights, "half_life": half_life, "seed": seed, "confidence": confidence}
     selector = td.Selector(range(n), range(s), lambda i, j: score(generator, i, j), 0.5, **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -60,13 +63,20 @@ def ever_decided(name: str, half_life: float | None, seed: int, rounds: int = 20
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=100)
-    runs, rows = parser.parse_args().runs, []
+    runs = parser.parse_args().runs
+    settings = [(None, 0.95), (10, 0.95), (None, 0.5)]
+    rows = []
     with ProcessPoolExecutor() as pool:
         for name in CASES:
-            jobs = (([name] * runs, [half_life] * runs, range(runs)) for half_life in (None, 10))
-            rows.append([name, *(sum(pool.map(ever_decided, *job, chunksize=10)) for job in jobs)])
+            trials = [
+                functools.partial(ever_decided, name, half_life, confidence=confidence)
+                for half_life, confidence in settings
+            ]
+            rows.append([name, *(sum(pool.map(one, range(runs), chunksize=10)) for one in trials)])
     title = f"Runs of {runs} that were ever decided, in 200 rounds on half of the pairs"
-    show(title, ["scores of equal models", "no half-life", "half-life 10"], rows)
+    show(
+        title, ["scores of equal models", "no half-life", "half-life 10", "`confidence=0.5`"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """`decided` is true only with cause, and `pick` holds against an adversary."""
 
+import itertools
 import math
 import runpy
 from pathlib import Path
@@ -7,27 +8,61 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from races import most_wrong
 
 import torchdewa as td
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Model|Shard)")
 HARD = ["Gaussian noise", "0 or 1, at 1%", "0 or 1, at 50%", "exponential against constant"]
 HARD += ["log-normal", "unequal weights, opposed shards", "5% NaN"]
+SKEWED = ["log-normal against constant", "0 or 1 at 2%, against constant"]
 
 
-def at_most_5_percent(runs):
-    return 0.05 * runs + 3 * math.sqrt(0.05 * 0.95 * runs)
+@pytest.fixture
+def ever_decided(monkeypatch):
+    folder = Path(__file__).parents[1] / "benchmarks"
+    monkeypatch.syspath_prepend(folder)
+    return runpy.run_path(str(folder / "confidence.py"))["ever_decided"]
+
+
+def has_too_many_wrong(trial, runs=60):
+    wrong = itertools.accumulate(trial(1000 + seed) for seed in range(runs))
+    return any(count > most_wrong(runs, 0.95) for count in wrong)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("half_life", [None, 10])
-@pytest.mark.parametrize("case", HARD)
-def test_equal_models_are_seldom_decided(case, half_life, monkeypatch, runs=60):
-    folder = Path(__file__).parents[1] / "benchmarks"
-    monkeypatch.syspath_prepend(folder)
-    ever_decided = runpy.run_path(str(folder / "confidence.py"))["ever_decided"]
-    wrong = sum(ever_decided(case, half_life, 1000 + seed, 80) for seed in range(runs))
-    assert wrong <= at_most_5_percent(runs)
+@pytest.mark.parametrize("case", HARD + SKEWED)
+def test_equal_models_are_seldom_decided(case, half_life, ever_decided):
+    assert not has_too_many_wrong(lambda seed: ever_decided(case, half_life, seed, 80))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("half_life", [None, 10])
+@pytest.mark.parametrize("case", SKEWED)
+def test_the_skewed_cases_would_notice_ten_times_the_risk(case, half_life, ever_decided):
+    assert has_too_many_wrong(lambda seed: ever_decided(case, half_life, seed, 80, confidence=0.5))
+
+
+@pytest.mark.parametrize("confidence", [0.5, 0.95, 0.999])
+def test_an_interval_is_little_wider_than_robbins_s_for_a_known_variance(confidence, rounds=400):
+    generator = np.random.default_rng(0)
+    selector = td.Selector(
+        [0, 1], [0], lambda i, _: generator.normal(0.5 * i), 1.0, confidence=confidence, seed=0
+    )
+    for _ in range(rounds):
+        selector.step()
+    board = selector.leaderboard()
+    looks = math.log((1 + rounds / 20) / (1 - confidence) ** 2)
+    closed_form = math.sqrt(2 * (rounds + 20) * looks) / rounds
+    # The measured deviation has a relative error of 1 / sqrt(2 * rounds), which is 3.5%.
+    assert 0.9 < (board.high[1] - board.behind[1]) / closed_form < 1.4
+
+
+def test_a_model_within_the_tolerance_is_tied_and_not_beaten():
+    selector = td.Selector([0.2, 0.2, 0.9], [0], lambda m, _: m, 1.0, tolerance=0.05, seed=0)
+    selector.run(50)
+    assert selector.leaderboard().status.tolist() == ["best", "tied", "beaten"]
 
 
 def noisy(seed, means, failing=0.0, **options):

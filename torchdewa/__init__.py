@@ -23,6 +23,7 @@ __all__ = [
     "Accountant",
     "CheckpointError",
     "Exp3",
+    "Gate",
     "Learner",
     "NamedCosts",
     "Race",
@@ -55,6 +56,7 @@ _NAMES_BY_MODULE = {
     "readers.hpob": ["load_hpob", "load_sample"],
     "readers.named_costs": ["NamedCosts"],
     "readers.user_files": ["load_costs"],
+    "selection.gate": ["Gate"],
     "selection.race": ["Race"],
     "selection.selector": ["Selector"],
     "support.stored": ["CheckpointError"],
@@ -92,6 +94,7 @@ if TYPE_CHECKING:
     from .readers.hpob import load_hpob, load_sample
     from .readers.named_costs import NamedCosts
     from .readers.user_files import load_costs
+    from .selection.gate import Gate
     from .selection.race import Race
     from .selection.selector import Selector
     from .support.stored import CheckpointError

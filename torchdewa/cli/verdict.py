@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from ..evaluation.ranking import Model, leader
-from ..readers.named_costs import NamedCosts, listed
+from ..readers.named_costs import NamedCosts
+from ..support.text import listed
 
 
 class Verdict(NamedTuple):

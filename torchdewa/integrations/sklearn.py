@@ -2,6 +2,7 @@
 
 import collections
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -83,14 +84,18 @@ class RaceSearchCV(GridSearchCV):
             maximize=True,
             perfect=_perfect(scorer, self.estimator) if self.perfect is None else self.perfect,
             tolerance=self.tolerance,
+            fingerprint=False,
             seed=check_random_state(self.random_state).randint(2**31),
             workers=effective_n_jobs(self.n_jobs),
         )
         fits = np.full((3, len(models), len(folds)), np.nan)  # The score, and the two times.
         allowed = max(math.floor(share("budget", self.budget) * fits[0].size + 1e-9), 1)
         errors: collections.Counter[str] = collections.Counter()
+        # A race asks again after a failure, but a fit would only fail again.
+        tried: set[tuple[int, int]] = set()
 
         def fit(pairs: list[tuple[int, int]]) -> None:
+            tried.update(pairs)
             jobs = (delayed(_fit)(models[i], X, y, folds[j], scorer, params) for i, j in pairs)
             for (i, j), outcome in zip(pairs, parallel(jobs), strict=True):
                 if isinstance(outcome, str):
@@ -102,8 +107,14 @@ class RaceSearchCV(GridSearchCV):
             if len(models) == 1:  # It wins without a fit, but has to have a score.
                 fit([(0, j) for j in range(min(len(folds), allowed))])
             while race.scored < allowed and (asked := race.ask()):
-                fit(pairs := [(i, j) for i in asked for j in asked[i]][: allowed - race.scored])
-                race.tell({i: {j: fits[0, i, j] for k, j in pairs if k == i} for i in asked})
+                new = [(i, j) for i in asked for j in asked[i] if (i, j) not in tried]
+                fit(new[: allowed - len(tried)])
+                scores = {i: {j: fits[0, i, j] for j in asked[i] if (i, j) in tried} for i in asked}
+                if not any(scores.values()):
+                    break
+                with warnings.catch_warnings():  # The failed fits get one warning, below.
+                    warnings.filterwarnings("ignore", "Model .* gave a NaN")
+                    race.tell(scores)
 
         if errors:
             causes = "\n".join(f"{count} × {error}" for error, count in errors.most_common(5))

@@ -8,10 +8,11 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
+from ..support.text import listed
 from .filling import CURE, Grid
 from .formats import words
 from .layout import direction
-from .named_costs import check_cells, check_unpacked, chosen, listed, numbered
+from .named_costs import check_cells, check_unpacked, chosen, numbered
 from .options import Options, Reading
 
 _EXTRAS = ("days", "experts", "servers", "present")

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from ..support.arguments import warn
-from .named_costs import NamedCosts, listed
+from ..support.text import listed
+from .named_costs import NamedCosts
 from .options import Reading
 
 CURE = "or say what such cells cost with `missing` (--missing): 'mean' or 'worst'."

@@ -8,9 +8,10 @@ import torch
 from tqdm import tqdm
 
 from ..support.arguments import FilePath, choice, flag, integer
+from ..support.text import listed
 from .files import existing, reading
 from .hpob_json import SPLITS, Accuracies, open_split, read_accuracies
-from .named_costs import MAX_CELLS, NamedCosts, check_cells, listed, numbered
+from .named_costs import MAX_CELLS, NamedCosts, check_cells, numbered
 from .options import Reading
 
 # The block that each kept space plays: its datasets, in the order of the servers.

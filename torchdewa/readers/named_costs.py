@@ -2,12 +2,13 @@
 
 import fnmatch
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from torch import Tensor
 
+from ..support.text import listed
 from .options import Reading
 
 # As float64, these cells take 4 GB.
@@ -51,13 +52,6 @@ class NamedCosts:
 def numbered(count: int) -> list[str]:
     """Names for an axis that has none."""
     return [str(index) for index in range(count)]
-
-
-def listed(names: Iterable[object], most: int = 12) -> str:
-    """Names for a message, cut short if they are many."""
-    names = list(names)
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(str, names[:most])) + more
 
 
 def chosen(names: Sequence[str], patterns: Sequence[str], likely: Sequence[str] = ()) -> list[int]:

@@ -95,9 +95,9 @@ class Book:
     def place_of(self, shard: str, model: str) -> tuple[int, int]:
         return self._rows[shard], self._columns[model]
 
-    def standings(self, tolerance: float) -> Standings:
+    def standings(self, tolerance: float, confidence: float) -> Standings:
         plan = self.plan
-        self._standings = self._standings or plan.standings(tolerance)
+        self._standings = self._standings or plan.standings(tolerance, confidence)
         return self._standings
 
     def question(self) -> Question:

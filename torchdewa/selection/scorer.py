@@ -3,11 +3,12 @@
 import contextlib
 import inspect
 import queue
+import sys
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any
 
-from ..support.arguments import integer
+from ..support.arguments import integer, warn
 from ..support.interrupts import Guard
 from . import workers as places
 from .modes import ModeWatch
@@ -17,6 +18,18 @@ from .modes import ModeWatch
 Call = tuple[Hashable, Any, Any, Any]
 Next = Callable[[], Call | None]  # None if no more is wanted until another result has come.
 Keep = Callable[[Call, Any], None]
+Fail = Callable[[Call, Exception], None]  # Hears what a call raised. It may raise that again.
+
+
+def add_note(error: Exception, note: str) -> None:
+    """Add a line to the error's traceback. Its type and message stay, since programs test them."""
+    notes = getattr(error, "__notes__", [])
+    if note in notes:
+        return
+    with contextlib.suppress(AttributeError):  # A frozen dataclass takes no attribute.
+        error.__notes__ = [*notes, note]
+    if sys.version_info < (3, 11):  # Its tracebacks show no notes.
+        warn(note)
 
 
 class Scorer:
@@ -36,30 +49,25 @@ class Scorer:
         if not (executor is None or hasattr(executor, "submit")):
             got = type(executor).__name__
             raise TypeError(f"`executor` must be a concurrent.futures.Executor, but got {got}.")
-        self._score, self._watch = score, ModeWatch(places.shares_memory(executor))
-        self._remote = None if executor is None else places.Remote(executor)
+        self._score = score
+        self._watch = ModeWatch(places.shares_memory(executor))
+        self._has_executor = executor is not None
+        self._place = places.place_for(executor)
         self._workers = None if workers is None else integer("workers", workers)
 
     @property
     def workers(self) -> int:
-        return self._workers or (self._remote.size() if self._remote else 1)
+        return self._workers or self._place.size()
 
     def forget(self) -> None:
         """The models may have changed, so a cluster must get them anew."""
-        if self._remote:
-            self._remote.forget()
+        self._place.forget()
 
-    def run(self, next_call: Next, keep: Keep, guard: Guard) -> None:
-        with self._session(next_call, keep) as session:
-            if self._remote is None and session.workers == 1:
-                while call := next_call():
-                    name, model, data, _ = call
-                    self._watch.observe(name, model)
-                    result = guard.exposed(session.score, model, data)
-                    if type(result) is not float and inspect.isawaitable(result):
-                        result = guard.exposed(places.wait_for, result)
-                    keep(call, result)
-                return
+    def run(self, next_call: Next, keep: Keep, fail: Fail, guard: Guard) -> None:
+        if not self._has_executor and self.workers == 1:
+            self._run_here(next_call, keep, fail, guard)
+            return
+        with self._session(next_call, keep, fail) as session:
             arrived: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
             while session.fill(places.in_background, arrived.put):
                 try:
@@ -70,7 +78,7 @@ class Scorer:
                     for future in [future for future in session.running if future.done()]:
                         session.land(future)  # The interrupt may have taken one off the queue.
 
-    async def run_async(self, next_call: Next, keep: Keep) -> None:
+    async def run_async(self, next_call: Next, keep: Keep, fail: Fail) -> None:
         import asyncio
 
         loop = asyncio.get_running_loop()
@@ -80,7 +88,7 @@ class Scorer:
             with contextlib.suppress(RuntimeError):  # It was given up, and the loop has closed.
                 loop.call_soon_threadsafe(arrived.put_nowait, future)
 
-        with self._session(next_call, keep) as session:
+        with self._session(next_call, keep, fail) as session:
             while session.fill(asyncio.ensure_future, announce):
                 try:
                     session.land(await arrived.get())
@@ -90,60 +98,78 @@ class Scorer:
                     for task in filter(asyncio.isfuture, session.running):
                         task.cancel()  # As a timeout expects. A thread cannot be stopped.
 
+    def _run_here(self, next_call: Next, keep: Keep, fail: Fail, guard: Guard) -> None:
+        """Make one call at a time, in this thread."""
+        with self._watched() as score:
+            while call := next_call():
+                name, model, data, _ = call
+                self._watch.observe(name, model)
+                try:
+                    result = guard.exposed(score, model, data)
+                    if type(result) is not float and inspect.isawaitable(result):
+                        result = guard.exposed(places.wait_for, result)
+                except Exception as error:
+                    fail(call, error)
+                else:
+                    keep(call, result)
+
     @contextlib.contextmanager
-    def _session(self, next_call: Next, keep: Keep) -> Iterator["_Session"]:
+    def _watched(self) -> Iterator[places.Score]:
         if self._score is None:
             raise TypeError("There is no `score` function. Give one, or use `ask` and `tell`.")
-        local = places.Threads(self.workers)
-        place = self._remote or local
-        session = _Session(self._score, place, self.workers, next_call, keep, self._watch)
         try:
-            yield session
+            yield self._score
         finally:
-            local.close()
             self._watch.close()
-        if session.error is not None:
-            raise session.error
         self._watch.report()
+
+    @contextlib.contextmanager
+    def _session(self, next_call: Next, keep: Keep, fail: Fail) -> Iterator["_Session"]:
+        workers = self.workers
+        with self._watched() as score, self._place.opened(workers) as submit:
+            is_async = inspect.iscoroutinefunction(score)
+            on_loop = is_async and self._place.leaves_async_to_the_loop
+
+            def start(call: Call) -> Any:
+                name, model, data, _ = call
+                self._watch.observe(name, model)
+                return score(model, data) if on_loop else submit(score, model, data)
+
+            session = _Session(start, workers, next_call, keep, fail)
+            yield session
+            if session.error is not None:
+                raise session.error
 
 
 class _Session:
-    """The calls under way, and the first error."""
+    """The calls under way, and the first error. `start` gives a future or a coroutine."""
 
     def __init__(
-        self,
-        score: Callable[[Any, Any], Any],
-        place: "places.Threads | places.Remote",
-        workers: int,
-        next_call: Next,
-        keep: Keep,
-        watch: ModeWatch,
+        self, start: Callable[[Call], Any], workers: int, next_call: Next, keep: Keep, fail: Fail
     ) -> None:
-        self.score, self.workers = score, workers
-        self._place, self._next, self._keep, self._watch = place, next_call, keep, watch
+        self._start = start
+        self._workers = workers
+        self._next = next_call
+        self._keep = keep
+        self._fail = fail
         self.running: dict[Any, Call] = {}
         self.error: BaseException | None = None
         self._coroutines: list[tuple[Any, Call]] = []
         self._interrupts = 0
 
-    def fill(self, start: Callable[[Any], Any], announce: Callable[[Any], None]) -> bool:
+    def fill(self, schedule: Callable[[Any], Any], announce: Callable[[Any], None]) -> bool:
         """Start calls until the workers are busy. Returns whether any is under way."""
 
-        def track(future: Any, call: Call) -> None:
+        def track(started: Any, call: Call) -> None:
+            future = schedule(started) if inspect.isawaitable(started) else started
             self.running[future] = call
             future.add_done_callback(announce)
 
         while self._coroutines:
-            coroutine, started = self._coroutines.pop()
-            track(start(coroutine), started)
+            track(*self._coroutines.pop())
         try:
-            while not self.error and len(self.running) < self.workers and (call := self._next()):
-                name, model, data, _ = call
-                self._watch.observe(name, model)
-                if self._place.awaits and inspect.iscoroutinefunction(self.score):
-                    track(start(self.score(model, data)), call)
-                else:
-                    track(self._place.submit(self.score, model, data), call)
+            while not self.error and len(self.running) < self._workers and (call := self._next()):
+                track(self._start(call), call)
         except Exception as error:
             self.error = error
         return bool(self.running)
@@ -152,14 +178,25 @@ class _Session:
         if (call := self.running.pop(future, None)) is None:
             return
         try:
-            if inspect.isawaitable(result := future.result()):  # As a lambda may return.
-                self._coroutines.append((result, call))
-            else:
-                self._keep(call, result)
+            self._hand_on(future, call)
         except BaseException as error:
             self.error = self.error or error
 
+    def _hand_on(self, future: Any, call: Call) -> None:
+        try:
+            result = future.result()
+        except (BrokenExecutor, CancelledError):
+            raise  # The executor has failed, which says nothing about the model.
+        except Exception as error:
+            self._fail(call, error)
+            return
+        if inspect.isawaitable(result):  # As a lambda may return.
+            self._coroutines.append((result, call))
+        else:
+            self._keep(call, result)
+
     def interrupted(self, interrupt: BaseException) -> bool:
         """Note an interrupt. Returns whether to give up the calls under way."""
-        self.error, self._interrupts = interrupt, self._interrupts + 1
+        self.error = interrupt
+        self._interrupts += 1
         return self._interrupts > 1

@@ -31,6 +31,15 @@ def hold(
     )
 
 
+def is_bool(value: Any) -> bool:
+    """Whether a score that `hold` accepts is True or False, also within an array or a tensor."""
+    if type(value) in (bool, float, int):
+        return type(value) is bool
+    if is_tensor(value):
+        return value.dtype == loaded_torch().bool
+    return isinstance(value, np.ndarray | np.generic) and value.dtype == bool
+
+
 def read_back(held: list[Any]) -> list[float]:
     """What `hold` gave as floats, with one read from each device."""
     places: dict[torch.device, list[int]] = {}

@@ -14,12 +14,13 @@ from ..support.events import Events
 from ..support.interrupts import Guard
 from ..support.progress import bar
 from ..support.stored import refusal
+from ..support.text import counted
 from . import checkpoint
 from .book import Book, Costs, Trouble
 from .heats.plan import Rules
 from .leaderboard import Chooser, Standings
 from .names import Named, Roster, by_name, name_for
-from .scorer import Call, Next
+from .scorer import Call, Next, add_note
 from .scores import hold, require_nested
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ class Selector(Chooser):
         workers: The calls of `score` that may be under way at once: in threads, or as tasks if it
             is `async`. None is 1, or the size of the `executor`.
         executor: A `concurrent.futures.Executor` to make the calls on.
+        confidence: How sure `decided` and the leaderboard's intervals are.
 
     Examples:
         >>> models, shards = {"low": 1.0, "right": 2.1, "high": 4.0}, [1.9, 2.0, 2.2]
@@ -60,6 +62,8 @@ class Selector(Chooser):
         >>> selector.best, selector.decided, selector.scored < 40 * 9 / 3
         ('right', True, True)
     """
+
+    _TAG = "selector"
 
     def __init__(
         self,
@@ -78,8 +82,9 @@ class Selector(Chooser):
         tolerance: float = 0.0,
         workers: int | None = None,
         executor: Executor | None = None,
+        confidence: float = 0.95,
     ) -> None:
-        super().__init__(score, maximize, tolerance, workers, executor)
+        super().__init__(score, maximize, tolerance, confidence, workers, executor)
         worst = arguments.choice("aggregation", aggregation, "mean", "worst") == "worst"
         rules = Rules(
             arguments.share("budget", budget),
@@ -113,7 +118,7 @@ class Selector(Chooser):
         with Guard() as guard:
             calls, error = self._calls(), None
             try:
-                self._scorer.run(calls, self._keep, guard)
+                self._scorer.run(calls, self._keep, self._fail, guard)
             except Exception as raised:
                 error = raised
             return self._end_round(error)
@@ -133,7 +138,7 @@ class Selector(Chooser):
         for _ in self._rounds(max_rounds, progress):
             calls, error = self._calls(), None
             try:
-                await self._scorer.run_async(calls, self._keep)
+                await self._scorer.run_async(calls, self._keep, self._fail)
             except Exception as raised:
                 error = raised
             self._end_round(error)
@@ -229,6 +234,7 @@ class Selector(Chooser):
         if self._star is None:
             star = Star(group, timeout)
             settings = self._settings | {"tolerance": self._tolerance}
+            settings["confidence"] = self._confidence
             self._book, self._star = ranks.join(star, self._book, settings), star
             own, self._shards = self.shards, Roster("shard", ranks.prefix(star.rank))
             keys = [self._shards.add(name, shard) for name, shard in own.items()]
@@ -306,6 +312,11 @@ class Selector(Chooser):
             score = hold(score, name, self._shards.names[shard])
         self._book.paid.setdefault(shard, {})[model] = self._sign * score
 
+    def _fail(self, call: Call, error: Exception) -> None:
+        name, _, _, (shard, _) = call
+        add_note(error, f"It came from model {name!r} on shard {self._shards.names[shard]!r}.")
+        raise error
+
     def _checked(self, answers: Any) -> Costs:
         require_nested(answers, "{shard: {model: score}}")
         asked, costs, cure = self._unpaid(), {}, "Answer only what `ask()` returns."
@@ -357,8 +368,12 @@ class Selector(Chooser):
         return self._models.names[self._book.models[column]]
 
     def _standings(self) -> tuple[Sequence[str], Standings]:
-        standings = self._book.standings(self._tolerance)
+        standings = self._book.standings(self._tolerance, self._confidence)
         return self._book.models, standings
+
+    def _verdict(self) -> str:
+        state = "Decided" if self.decided else "Undecided"
+        return f"{state} after {counted(self.rounds, 'round')}: {self.best!r} leads."
 
     def _counts(self) -> dict[str, Sequence[int]]:
         tally, paid = self._book.tally, self._open_round()

@@ -1,40 +1,48 @@
 """Where calls are made: in threads, on an event loop, or on the user's executor."""
 
+import contextlib
 import contextvars
 import functools
 import inspect
 import os
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent import futures
 from concurrent.futures import Executor, Future
-from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-from ..support.optional_torch import loaded_torch
+import numpy as np
+
+from ..support.optional_torch import is_tensor
+from .torch_modes import Modes, SharedModes, applied, current_modes
 
 if TYPE_CHECKING:
     import asyncio  # It is slow to load, and only an `async` score needs it.
 
 Score = Callable[[Any, Any], Any]
+Submit = Callable[[Score, Any, Any], Future[Any]]  # Starts `score(model, data)`.
 
 
 @functools.cache
-def _loop(process: int) -> "asyncio.AbstractEventLoop":
+def _loop(process: int) -> tuple["asyncio.AbstractEventLoop", SharedModes]:
     """One loop for good, since an API's client is bound to the loop on which it first ran."""
     import asyncio
 
     loop = asyncio.new_event_loop()
     threading.Thread(target=loop.run_forever, name="torchdewa", daemon=True).start()
-    return loop
+    return loop, SharedModes()
 
 
 def in_background(awaitable: Awaitable[Any]) -> Future[Any]:
     import asyncio
 
+    loop, loop_modes = _loop(os.getpid())
+    modes = current_modes()
+
     async def wait() -> Any:
         try:
-            return await awaitable
+            with loop_modes.held(modes):
+                return await awaitable
         except (KeyboardInterrupt, SystemExit) as interrupt:  # Raised here, it would end the loop.
             return _Raise(interrupt)
 
@@ -47,7 +55,7 @@ def in_background(awaitable: Awaitable[Any]) -> Future[Any]:
             outer.set_exception(error)
 
     outer: Future[Any] = Future()
-    asyncio.run_coroutine_threadsafe(wait(), _loop(os.getpid())).add_done_callback(relay)
+    asyncio.run_coroutine_threadsafe(wait(), loop).add_done_callback(relay)
     return outer
 
 
@@ -60,69 +68,113 @@ def wait_for(awaitable: Awaitable[Any]) -> Any:
     return in_background(awaitable).result()
 
 
-def finish(score: Score, model: Any, data: Any) -> Any:
-    """The score, even if the function is `async`."""
-    result = score(model, data)
-    return wait_for(result) if inspect.isawaitable(result) else result
-
-
 def shares_memory(executor: Executor | None) -> bool:
     return executor is None or isinstance(executor, futures.ThreadPoolExecutor)
 
 
-class Threads:
-    """Threads of our own, which start with the first call."""
+class Place:
+    """Somewhere to make calls."""
 
-    awaits = True  # An `async` score runs on an event loop instead.
+    leaves_async_to_the_loop = False
 
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self._pool: Executor | None = None
+    def size(self) -> int:
+        """The calls that it can make at once, unless the user says otherwise."""
+        return 1
 
-    def submit(self, score: Score, model: Any, data: Any) -> Future[Any]:
+    def forget(self) -> None:
+        """The models may have changed, so any copies of them are stale."""
+
+    def opened(self, workers: int) -> contextlib.AbstractContextManager[Submit]:
+        """For one run. The calls are made in the torch modes that hold now."""
+        raise NotImplementedError
+
+
+def place_for(executor: Any) -> Place:
+    if executor is None:
+        return _OwnThreads()
+    if type(executor).__module__.startswith("distributed."):
+        return _DaskCluster(executor)
+    return _Pool(executor)
+
+
+class _OwnThreads(Place):
+    leaves_async_to_the_loop = True
+
+    @contextlib.contextmanager
+    def opened(self, workers: int) -> Iterator[Submit]:
+        modes = current_modes()
         # Python refuses to import this class after the main thread has ended, so it is named late.
-        self._pool = self._pool or futures.ThreadPoolExecutor(self._size, "torchdewa")
-        call = contextvars.copy_context().run
-        return self._pool.submit(call, _in_modes, _modes(), score, model, data)
+        pool = functools.cache(lambda: futures.ThreadPoolExecutor(workers, "torchdewa"))
 
-    def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown(wait=False)
+        def submit(score: Score, model: Any, data: Any) -> Future[Any]:
+            return pool().submit(contextvars.copy_context().run, _call, modes, score, model, data)
+
+        try:
+            yield submit
+        finally:
+            if pool.cache_info().currsize:
+                pool().shutdown(wait=False)
 
 
-class Remote:
-    """The user's executor. A Dask cluster gets the function and each model only once."""
-
-    awaits = False
+class _Pool(Place):
+    """The user's executor, of threads or of processes."""
 
     def __init__(self, executor: Any) -> None:
         self._executor = executor
-        is_dask = type(executor).__module__.startswith("distributed.")
-        self._client = getattr(executor, "_client", executor) if is_dask else None
-        if self._client is executor:  # The client itself, whose futures are of another kind.
-            self._executor = self._executor.get_executor()
-        self._sent: dict[int, tuple[Any, Any]] = {}
 
     def size(self) -> int:
-        if self._client:
-            return max(1, sum(self._client.nthreads().values()))
         return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
+
+    @contextlib.contextmanager
+    def opened(self, workers: int) -> Iterator[Submit]:
+        modes = current_modes()
+        if shares_memory(self._executor):
+            yield functools.partial(self._executor.submit, _finish, modes)
+            return
+        from . import processes
+
+        def submit(score: Score, model: Any, data: Any) -> Future[Any]:
+            with processes.submitting(marker):
+                return self._executor.submit(
+                    _finish_in_process, marker, modes.without_devices(), score, model, data
+                )
+
+        with processes.run_marker() as marker:
+            yield submit
+
+
+class _DaskCluster(Place):
+    """It gets the function and each model only once."""
+
+    def __init__(self, executor: Any) -> None:
+        self._client = getattr(executor, "_client", executor)
+        # The user may give the client itself, whose futures are of another kind.
+        self._executor = executor.get_executor() if executor is self._client else executor
+        self._sent: dict[int, tuple[Any, Any]] = {}  # Each thing and its copy's future, by `id`.
+
+    def size(self) -> int:
+        return max(1, sum(self._client.nthreads().values()))
 
     def forget(self) -> None:
         self._sent.clear()
 
-    def submit(self, score: Score, model: Any, data: Any) -> Future[Any]:
-        if self._client is None:
-            return self._executor.submit(_in_modes, _modes(), finish, score, model, data)
-        parcels = self._send(score), self._send(model), _Parcel(data)
-        return self._executor.submit(_unpack, _Parcel(_modes()), *parcels, pure=False)
+    @contextlib.contextmanager
+    def opened(self, workers: int) -> Iterator[Submit]:
+        modes = _Parcel(current_modes().without_devices())
+
+        def submit(score: Score, model: Any, data: Any) -> Future[Any]:
+            parcels = self._send(score), self._send(model), _Parcel(data)
+            return self._executor.submit(_finish_on_cluster, modes, *parcels, pure=False)
+
+        yield submit
 
     def _send(self, thing: Any) -> Any:
         """As a task, not by `scatter`, so that the scheduler can restore what a worker loses."""
-        assert self._client is not None
-        if id(thing) not in self._sent:
-            self._sent[id(thing)] = thing, self._client.submit(_Parcel(thing).copy, pure=False)
-        return self._sent[id(thing)][1]
+        _, copy = self._sent.get(id(thing), (None, None))
+        if copy is None or copy.cancelled():  # A restart of the cluster cancels all futures.
+            copy = self._client.submit(_Parcel(thing).copy, pure=False)
+            self._sent[id(thing)] = thing, copy
+        return copy
 
 
 class _Parcel:
@@ -135,34 +187,33 @@ class _Parcel:
         return _Parcel(self.content)
 
 
-def _unpack(modes: _Parcel, *parcels: _Parcel) -> Any:
-    return _in_modes(modes.content, finish, *(parcel.content for parcel in parcels))
+def _call(modes: Modes, score: Score, model: Any, data: Any) -> Any:
+    with applied(modes):
+        return score(model, data)
 
 
-class _Modes(NamedTuple):
-    """Torch keeps these for each thread, so a worker would not have the caller's."""
-
-    inference: bool = False
-    grad: bool = True
-    autocast: tuple[tuple[str, Any], ...] = ()  # Each type of device that has it, with its dtype.
-
-
-def _modes() -> _Modes:
-    if not (torch := loaded_torch()):
-        return _Modes()
-    casting = filter(torch.is_autocast_enabled, ("cpu", "cuda"))
-    autocast = tuple((device, torch.get_autocast_dtype(device)) for device in casting)
-    return _Modes(torch.is_inference_mode_enabled(), torch.is_grad_enabled(), autocast)
+def _finish(modes: Modes, score: Score, model: Any, data: Any) -> Any:
+    """The score, even if the function is `async`."""
+    with applied(modes):
+        result = score(model, data)
+        return wait_for(result) if inspect.isawaitable(result) else result
 
 
-def _in_modes(modes: _Modes, function: Callable[..., Any], *arguments: Any) -> Any:
-    if modes == _modes():  # So a worker process does not load torch just to set its defaults.
-        return function(*arguments)
-    import torch
+def _finish_in_process(marker: str, modes: Modes, score: Score, model: Any, data: Any) -> Any:
+    from . import processes
 
-    with ExitStack() as stack:
-        stack.enter_context(torch.inference_mode(modes.inference))
-        stack.enter_context(torch.set_grad_enabled(modes.grad))
-        for device, dtype in modes.autocast:
-            stack.enter_context(torch.autocast(device, dtype))
-        return function(*arguments)
+    processes.prepare_worker(marker)
+    return _without_tensors(_finish(modes, score, model, data))
+
+
+def _finish_on_cluster(*parcels: _Parcel) -> Any:
+    return _without_tensors(_finish(*(parcel.content for parcel in parcels)))
+
+
+def _without_tensors(result: Any) -> Any:
+    """A tensor with a graph cannot be sent to another process, and its numbers are all we need."""
+    if is_tensor(result):
+        return np.array(result.tolist())
+    if isinstance(result, list | tuple):
+        return [_without_tensors(value) for value in result]
+    return result

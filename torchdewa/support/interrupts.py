@@ -1,6 +1,7 @@
 """Hold Ctrl-C back while state is half written."""
 
 import _signal as signal  # type: ignore[import-not-found]  # `signal` is ten times as slow.
+import os
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -45,3 +46,13 @@ class Guard:
         if self._waiting:
             self._waiting = False
             self._handler(signal.SIGINT, None)
+
+
+def _unguard_child() -> None:
+    """A forked process never leaves its parent's Guard, and so would never hear Ctrl-C."""
+    while isinstance(guard := getattr(signal.getsignal(signal.SIGINT), "__self__", None), Guard):
+        signal.signal(signal.SIGINT, guard._handler)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unguard_child)

@@ -1,7 +1,7 @@
 """Keep users' names as text in whatever is written."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 
 def slug(name: str) -> str:
@@ -27,3 +27,28 @@ def printable(text: str) -> str:
 def spreadsheet_text(name: str) -> str:
     """The name as a CSV cell that no spreadsheet takes for a formula."""
     return f"'{name}" if name.lstrip().startswith(tuple("=+-@")) or name[:1] in "\t\r" else name
+
+
+def shortened(text: str, width: int) -> str:
+    """The printable text, with its middle cut out if it is too long. Names differ at both ends."""
+    text = printable(text)
+    if len(text) <= width:
+        return text
+    tail = width // 3
+    return f"{text[: width - tail - 1]}…{text[-tail:]}"
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}" if count == 1 else f"{count:,.0f} {noun}s"
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """Names for a message, cut short if they are many."""
+    names = list(names)
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + more
+
+
+def briefly_listed(names: Iterable[str], most: int = 3) -> str:
+    """Like `listed`, for a message that has to stay on one line."""
+    return listed((shortened(name, 40) for name in names), most)

@@ -12,8 +12,9 @@ import numpy as np
 import pyarrow as pa
 
 from ...support.progress import bar
+from ...support.text import listed
 from ..files import reading
-from ..named_costs import check_cells, check_unpacked, listed
+from ..named_costs import check_cells, check_unpacked
 from ..options import Options
 from . import events, tools
 from .files import read_file

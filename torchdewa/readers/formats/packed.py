@@ -8,7 +8,8 @@ import zipfile
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from ..named_costs import check_unpacked, listed
+from ...support.text import listed
+from ..named_costs import check_unpacked
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _OPENERS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}

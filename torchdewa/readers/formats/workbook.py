@@ -10,7 +10,8 @@ import openpyxl
 from defusedxml.ElementTree import iterparse
 from openpyxl.utils import range_boundaries
 
-from ..named_costs import check_cells, listed
+from ...support.text import listed
+from ..named_costs import check_cells
 from ..options import Headers
 from .header import HEADER_WITHIN, find_header
 from .rows import from_rows, text_of

@@ -6,10 +6,11 @@ import math
 import numpy as np
 import pyarrow as pa
 
+from ...support.text import listed
 from ..filling import CURE, Grid
 from ..formats import numbers, words
 from ..formats.table import Table, find
-from ..named_costs import check_cells, listed
+from ..named_costs import check_cells
 from ..options import Options, Reading
 from . import remarks
 from .axes import ONE, counted_days, day_axis, header_axis, named_axis

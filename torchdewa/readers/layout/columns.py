@@ -6,9 +6,9 @@ from collections.abc import Collection, Iterable
 import numpy as np
 import pyarrow as pa
 
+from ...support.text import listed
 from ..formats import numbers, words
 from ..formats.table import Table, find
-from ..named_costs import listed
 from ..options import Headers
 
 

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ...support.text import listed
 from ..filling import Grid
 from ..formats import numbers, words
 from ..formats.table import Table, find
-from ..named_costs import chosen, listed
+from ..named_costs import chosen
 from ..options import Options, Reading
 from . import direction, folds, keys, metrics, remarks, values
 from .cells import lay_out

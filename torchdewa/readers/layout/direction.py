@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from ...support.text import listed
 from ..formats import words
-from ..named_costs import listed
 from ..options import Options, Reading
 
 Hints = Iterable[tuple[str, bool | None]]  # What gives each, and whether it says "higher".

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...support.text import listed
 from ..formats import words
 from ..formats.table import Table, fold
-from ..named_costs import chosen, listed
+from ..named_costs import chosen
 from ..options import Options, Reading
 from .columns import Columns, no_column
 

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from ...support.text import listed
 from ..formats import words
-from ..named_costs import listed
 from ..options import Options, Reading
 from .columns import Columns
 from .metrics import meant

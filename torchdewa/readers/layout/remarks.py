@@ -8,10 +8,10 @@ from typing import NoReturn
 import numpy as np
 import pyarrow as pa
 
+from ...support.text import listed
 from ..filling import CURE
 from ..formats import words
 from ..formats.table import Table, fold
-from ..named_costs import listed
 from ..options import Options, Reading
 from .axes import Axis
 from .columns import Columns

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...support.text import listed
 from ..formats import words
-from ..named_costs import chosen, listed
+from ..named_costs import chosen
 from ..options import Options, Reading
 from . import metrics
 from .columns import Columns, no_column

@@ -16,11 +16,9 @@ import numpy as np
 from .lineup import Lineup
 from .tables import Tables, middle, row_medians
 
-_RISK = 0.05
 _TIGHTEST_AT = 20  # The mixture's tuning, in readings.
 _FEWEST = 12  # The readings of a model before it has an interval.
 _DISTRUSTED = 8  # The readings of a pair that count as noise.
-_OVERDUE = 3.0
 _HUGE = 1e150  # Its square is still finite.
 _SHORTEST_MEMORY = 64  # The least half-life, in readings of a model. A shorter one never decides.
 _WILD = 100.0  # A surprise this many times the usual ones is a spike.
@@ -126,7 +124,7 @@ class Evidence(Tables):
             self.binary[models[np.abs(costs) != (costs != 0)]] = False
         return ages
 
-    def margins(self, best: int, weights: np.ndarray, rated: np.ndarray) -> np.ndarray:
+    def margins(self, best: int, weights: np.ndarray, rated: np.ndarray, risk: float) -> np.ndarray:
         """Half the width of the interval of each model's weighted gap to `best`."""
         used = weights > 0
         gap, count, squares = self.gap[used], self.count[used], weights[used] ** 2
@@ -140,13 +138,14 @@ class Evidence(Tables):
         )
 
         total = np.maximum(shared.sum(0), 1)
-        looks = np.log1p(total / _TIGHTEST_AT) - 2 * math.log(_RISK / max(len(rated) - 1, 1))
+        looks = np.log1p(total / _TIGHTEST_AT) - 2 * math.log(risk / max(len(rated) - 1, 1))
         # What has faded was looked at too, and each such stretch was another chance to err.
         looks += 3 * np.log(np.maximum(self.readings / np.maximum(count.sum(0), 1), 1))
         jump = np.maximum(self.jump, self.binary)
         jump = np.maximum(jump, max(jump[best], middle(jump[rated])))
         margins = np.sqrt(variance * (1 + _TIGHTEST_AT / total) * looks)
-        return np.where(whole, margins + _OVERDUE * jump * (squares @ each), np.inf)
+        overdue = 3 * math.log(risk) / math.log(0.05)  # The rule of three is for a risk of 5%.
+        return np.where(whole, margins + overdue * jump * (squares @ each), np.inf)
 
     def _follow_level(
         self, shards: np.ndarray, level: np.ndarray, heard: np.ndarray, ages: np.ndarray

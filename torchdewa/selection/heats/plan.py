@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..leaderboard import Standings
+from ..leaderboard import Standings, status_when_out
 from .evidence import Evidence
 from .failures import Failures
 from .forecast import Forecast
@@ -157,24 +157,28 @@ class Heats(Tables):
     def pick(self) -> int:
         return self.picker.draw(self.leader, self._rated & self._playing, self._draws(_PICK, 1)[0])
 
-    def standings(self, tolerance: float) -> Standings:
+    def standings(self, tolerance: float, confidence: float) -> Standings:
         evidence, best, rated, failed = self.evidence, self.leader, self._rated, self._failed
         estimate, behind, low, high = np.full((4, len(rated)), np.nan)
         if rated[best]:
             means = self._means(self._shares @ evidence.gap)
             behind, centres = self._behind, means - means[best]
             estimate = self._shares @ evidence.level + means[best] + behind
-            margins = evidence.margins(best, self._shares, rated)
+            margins = evidence.margins(best, self._shares, rated, 1 - confidence)
             if (~self._met & (self.failures.of_shard < self.failures.limit)).any():
                 margins = margins + np.inf  # A shard has yet to be heard.
             margins[best] = 0
             low, high = np.minimum(behind, centres) - margins, np.maximum(behind, centres) + margins
         tie = _ROUNDING * (np.abs(evidence.level).max(initial=0) + abs(estimate[best]))
-        beaten = low > tie - tolerance if tolerance < tie or not tolerance else low >= -tolerance
-        status = np.where(
-            failed, "failed", np.where(beaten, "beaten", np.where(rated, "contender", "new"))
-        )
-        settled = beaten | self._given_up
+        if tolerance < tie or not tolerance:
+            is_out = low > tie - tolerance  # A lead that rounding could make is no lead.
+        else:
+            is_out = low >= -tolerance
+        status = np.where(rated, "contender", "new")
+        for i in np.flatnonzero(is_out):
+            status[i] = status_when_out(behind[i], low[i], tolerance)
+        status[failed] = "failed"
+        settled = is_out | self._given_up
         settled[best] = rated[best] and not failed[best]
         status[best] = "best" if settled[best] else status[best]
         estimate, behind, low, high = np.where(failed, np.nan, [estimate, behind, low, high])

@@ -63,7 +63,7 @@ class WorstHeats(Tables):
     def pick(self) -> int:
         return self.pooled.pick()
 
-    def standings(self, tolerance: float) -> Standings:
-        standings = self.pooled.standings(tolerance)
+    def standings(self, tolerance: float, confidence: float) -> Standings:
+        standings = self.pooled.standings(tolerance, confidence)
         accounted = self.heard | (self.silences >= self.pooled.failures.limit)
         return standings._replace(decided=standings.decided and bool(accounted.all()))

@@ -1,7 +1,5 @@
-"""The Race's plan, on costs.
+"""What a Race or a Gate scores next. It works on costs by place, and knows no names.
 
-First the *search*: all the models walk one shuffled order of the examples, the promising ones
-furthest, until the leader is scored to the end. It is then the *champion*, and its total is exact.
-Then the *proof*: each rival draws examples of its own, and bets that its total is no less. It is
-out once the bet has paid. One that gets to the end with a lower total is the new champion.
+`plan.py` has what all the plans share, and `abreast.py` what the two kinds of race do. The plans
+themselves are in `on_test_set.py`, `on_new_draws.py` and `against_baseline.py`.
 """

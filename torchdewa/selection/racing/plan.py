@@ -1,232 +1,272 @@
-"""Which model goes on, who leads, and when that is certain."""
+"""What all the plans share: the cells that wait for a call, the draws, and the ledgers."""
 
-import functools
-import heapq
-import math
 import random
-from collections import deque
-from collections.abc import Mapping, Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
+from ..betting.about import POPULATION, RERUNS, TEST_SET
+from ..betting.ledger import ALONE, Block, Claim, Ledger, PairedTerms
+from ..betting.row import Row
 from ..leaderboard import Standings
-from . import search
-from .ledger import Ledger
+from .order import Order
+from .rules import Rules
 from .strata import Strata
 
-_SEARCH, _SEARCH_SHARE = 4.0, 0.1  # It takes this many test sets, or this share of the pairs.
-_STEEPNESS = 1.6  # A model's depth falls with this power of its rank.
-_OPTIMISM, _CAUTION = 0.6, 0.5  # In standard errors: for the ranks, and for `best`.
-_GROWTH = 0.04  # Of all the scores, before the models are ranked again.
-_STEP = 12  # A model goes on by its depth over this.
-_ROUNDING = 1e-12
+LedgerName = tuple[int, ...]  # The ids of the models that it is about.
+Blocks = Callable[[LedgerName], Sequence[Block]]  # Gives the earlier blocks of a ledger.
+
+# A block is this share of the depth so far. Smaller ones waste fewer scores after a bet has paid,
+# and take more time. At these sizes the waste is 1% to 2% in `benchmarks/few_models.py`.
+_PAIRED_GROWTH = 1 / 24
+_LONE_GROWTH = 1 / 12
+_LONE_GROWTH_FOR_COSTLY_CALLS = 1 / 2  # A `min_batch` says that each call has a price of its own.
+# Stakes allow for this share of the draws so far beyond those in sight, since a user who gets
+# "unknown" may come back with more examples or more budget.
+_RESERVE = 0.25
 
 
-class Rules(NamedTuple):
-    size: int  # Of the test set.
-    floor: float  # The least possible cost.
-    tolerance: float
-    confidence: float
-    batch_size: int
-    seed: int
+class Duel(NamedTuple):
+    """The ledger's model bets that its mean cost less the opponent's is above the margin."""
 
-
-class View(NamedTuple):
-    """All the models at one moment: `[n]` each. Means are above the floor."""
-
-    means: np.ndarray
-    errors: np.ndarray
-    failures: np.ndarray
-    depths: np.ndarray
+    ledger: Ledger
+    opponent: Row
+    margin: float
 
 
 class Plan:
-    """For one list of models. All its knowledge is in their ledgers, so build another at will."""
+    """For one list of models. All that it knows is in the rows and blocks, so build one at will.
 
-    def __init__(self, rules: Rules, ledgers: Sequence[Ledger]) -> None:
-        self.rules, self.ledgers = rules, list(ledgers)
-        self.scored = sum(ledger.scored for ledger in ledgers)
-        self._least_step = max(min(rules.batch_size, rules.size // 25), 1)
-        self._goal = -math.log1p(-rules.confidence)
-        self._view: View | None = None
-        self._bar = math.nan
-        self._crown()
+    Attributes:
+        new_blocks: Those that it has drawn. Store them before their calls start, since a draw that
+            a crash could undo would bias the bet.
+        passes: How often each model may go through the examples, for reruns.
+    """
+
+    def __init__(self, rules: Rules, rows: Sequence[Row], blocks: Blocks, goal: float) -> None:
+        self.rules = rules
+        self.rows = list(rows)
+        self.new_blocks: list[tuple[LedgerName, Block]] = []
+        self.passes = 1.0
+        self._goal = goal
+        self._earlier_blocks = blocks
+        self._by_id = {row.id: row for row in rows}
+        self._place_of = {row.id: i for i, row in enumerate(rows)}
+        self._ledgers: dict[LedgerName, Ledger] = {}
+        self._names: dict[Ledger, LedgerName] = {}
+        # By the id of a row: the ledgers that wait for its answer. A set that keeps its order.
+        self._held_up: defaultdict[int, dict[Ledger, None]] = defaultdict(dict)
+        self._ready = deque(i for i, row in enumerate(rows) if row.waiting)
+        self._random = random.Random(f"{rules.seed} {rules.history}")
+        self._order = Order(rules.size, rules.about == RERUNS, self._random)
+        self._entrants: set[int] = set()  # The ids in the last paired block.
+        self._last_called = -1
 
     @property
     def decided(self) -> bool:
-        return len(self.ledgers) == 1 or (self.champion is not None and not self.live)
+        raise NotImplementedError
+
+    def contenders(self) -> Collection[int]:
+        """The models whose scores may still matter."""
+        raise NotImplementedError
+
+    def standings(self) -> Standings:
+        raise NotImplementedError
+
+    def draws_to_settle(self) -> float:
+        """About how many more draws would decide it. It is infinite if the scores show no lead."""
+        raise NotImplementedError
+
+    def spent(self) -> int:
+        """The scores that count toward the budget. Stored reruns count only once they are drawn."""
+        if self.rules.about != RERUNS:
+            return sum(len(row.costs) for row in self.rows)
+        drawn: defaultdict[int, set[int]] = defaultdict(set)
+        for ledger in self._ledgers.values():
+            for opponent, cells in ledger.listed.items():
+                drawn[ledger.row.id] |= cells
+                drawn[opponent] |= cells
+        return sum(len(drawn[row.id] & row.costs.keys()) for row in self.rows)
 
     def release(self) -> None:
-        """No call is under way: all that is pending has to be asked again."""
-        for ledger in self.ledgers:
-            ledger.waiting = deque(ledger.open)
-        self._ready = deque(i for i, ledger in enumerate(self.ledgers) if ledger.open)
+        """No call is under way, so all that is pending has to be asked again."""
+        for row in self.rows:
+            row.waiting = deque(row.pending)
+        self._requeue()
 
     def next(self, most: int, draw: bool = True) -> tuple[int, list[int]] | None:
-        """A model, and up to `most` examples to score it on. Without `draw`, only pending ones."""
-        while self._ready or (draw and self._draw()):
-            waiting = self.ledgers[i := self._ready[0]].waiting
-            if waiting and i in self.live:
-                return i, [waiting.popleft() for _ in range(min(most, len(waiting)))]
+        """A model, and up to `most` cells to score it on. Without `draw`, only pending ones."""
+        while not self.decided:
+            if not self._ready:
+                if draw and self._draw():
+                    continue
+                break
+            i = self._ready[0]
+            if self.rows[i].waiting and self._is_needed(i):
+                return self._take(i, most)
             self._ready.popleft()
         return None
 
     def tell(self, i: int, costs: Mapping[int, float]) -> None:
-        ledger = self.ledgers[i]
-        for example, cost in costs.items():
-            ledger.answer(example, cost)
-        ledger.settle()
-        self.scored, self._view = self.scored + len(costs), None
-        self._sums.pop(i, None)
-        if ledger.scored == self.rules.size:
-            self._crown()
-        elif self._is_out(ledger):
-            self.live.discard(i)
-
-    def best(self) -> int:
-        if self.decided:
-            return self.champion or 0
-        means, errors, failures, depths = self._look()
-        if self.champion is None:
-            sound = failures == failures[np.isfinite(means)].min(initial=self.rules.size)
-            fit = sound & (2 * depths >= depths[sound].max(initial=0))
-            return int(np.lexsort((failures, means, ~fit))[0])
-        fit = (8 * depths >= self.rules.size) & (failures <= failures[self.champion])
-        rivals = [self.champion, *(i for i in sorted(self.live) if fit[i])]
-        return rivals[int((means + _CAUTION * errors)[rivals].argmin())]
-
-    def standings(self) -> Standings:
-        (means, errors, failures, depths), best, rules = self._look(), self.best(), self.rules
-        out = np.array([i not in self.live and i != self.champion for i in range(len(means))])
-        behind, left = means - means[best], 1 - depths / rules.size
-        # A normal interval, with room for a kind of example that has not come up yet.
-        errors = math.sqrt(2 * self._goal) * errors + self._range() * left / np.maximum(depths, 1)
-        margins = np.hypot(errors, errors[best]) * (np.arange(len(means)) != best)
-        proved = out & (failures <= failures[best])  # The others may be out for failures alone.
-        low = np.where(proved, np.maximum(behind - margins, -rules.tolerance), behind - margins)
-        behind = np.maximum(behind, low)
-        status = np.where(out, "beaten", np.where(np.isnan(means), "new", "contender"))
-        status[(failures > failures[best]) | (np.isnan(means) & (failures > 0))] = "failed"
-        status[best] = "best" if np.isfinite(means[best]) else status[best]
-        estimate = means[best] + behind + (rules.floor if rules.floor > -math.inf else 0)
-        return Standings(
-            best, self.decided, estimate, behind, low, behind + margins, status.tolist()
-        )
-
-    def _crown(self) -> None:
-        """Find the champion among the complete models, and judge all the others by it."""
-        rules, ledgers = self.rules, self.ledgers
-        complete = [i for i, ledger in enumerate(ledgers) if ledger.scored == rules.size]
-        totals = {i: math.fsum(ledgers[i].known()[1]) for i in complete}
-        complete.sort(key=lambda i: (ledgers[i].failures, totals[i]))
-        self.champion = complete[0] if complete else None
-        bar = totals[complete[0]] - rules.tolerance * rules.size if complete else math.inf
-        if bar != self._bar:
-            for ledger in ledgers:
-                ledger.judge_by(bar)
-        self._bar, self._strata = bar, Strata(rules.size, [ledgers[i] for i in complete[:16]])
-        self.live = {i for i, ledger in enumerate(ledgers) if not self._is_out(ledger)}
-        self._ready = deque(i for i, ledger in enumerate(ledgers) if ledger.waiting)
-        self._sums: dict[int, np.ndarray] = {}
-        self._queue: list[tuple[float, int, float]] = []
-        self._ranked_until = -1.0
-
-    def _is_out(self, ledger: Ledger) -> bool:
-        """Whether there is no more need to score this model."""
-        if self.champion is None:
-            return False
-        excess = ledger.failures - self.ledgers[self.champion].failures
-        if ledger.scored == self.rules.size or excess:
-            return excess >= 0
-        seen_enough = ledger.total >= self._bar - _ROUNDING * abs(self._bar)
-        return self.rules.floor > -math.inf and (seen_enough or ledger.peak >= self._goal)
-
-    def _look(self) -> View:
-        if self._view is None:
-            for i, ledger in enumerate(self.ledgers):
-                if i not in self._sums:
-                    self._sums[i] = self._strata.sums(ledger)
-            sums = np.array([self._sums[i] for i in range(len(self.ledgers))])
-            self._strata.learn_prior(sums)
-            guess, good = self._strata.guess(sums), sums[:, 0].sum(1)
-            depths = np.array([ledger.scored for ledger in self.ledgers])
-            if self.champion is None:
-                means, failures = search.estimate(self.ledgers, self._order[1])
-                failures = np.where(good > 0, failures, depths)
-            else:
-                failures, whole = depths - good.astype(int), depths == self.rules.size
-                means = np.where(
-                    whole, sums[:, 1].sum(1) / np.maximum(good, 1), guess.total / self.rules.size
-                )
-                means[good == 0] = np.nan
-            errors = guess.error / self.rules.size * (depths < self.rules.size)
-            self._view = View(means, errors, failures, depths)
-        return self._view
-
-    def _range(self) -> float:
-        ends = [np.abs(ledger.known()[1]).max(initial=0) for ledger in self.ledgers]
-        return float(np.median(ends)) or max(ends) or 1.0
-
-    def _rank(self) -> None:
-        """Queue the live models by how far their depths lag behind their shares."""
-        means, errors, failures, _ = self._look()
-        hopes = np.nan_to_num(means - _OPTIMISM * errors, nan=-np.inf)
-        order = [i for i in np.lexsort((hopes, failures)).tolist() if i in self.live]
-        shares = np.maximum(np.arange(1.0, len(order) + 1), 2) ** -_STEEPNESS
-        size, n = self.rules.size, len(self.ledgers)
-        searched = self.scored >= max(min(_SEARCH, _SEARCH_SHARE * n) * size, 2 * n)
-        if self.champion is None and searched:
-            shares[order.index(self.best())] = math.inf
-        self._queue = [
-            (self._lag(i, share), i, share) for i, share in zip(order, shares.tolist(), strict=True)
-        ]
-        heapq.heapify(self._queue)
-        self._ranked_until = self.scored + max(_GROWTH * self.scored, 1)
-
-    def _lag(self, i: int, share: float) -> float:
-        depth = len(self.ledgers[i].examples)
-        return depth / share if depth else -1.0
+        row = self.rows[i]
+        for cell, cost in costs.items():
+            row.answer(cell, cost)
+        settled = self._held_up.pop(row.id, ())
+        for ledger in settled:
+            self._settle(ledger)
+        self._learn(i, settled)
 
     def _draw(self) -> bool:
-        """Enter more examples for the model whose turn it is, if there is one."""
-        if self.scored >= self._ranked_until and not (self._queue and self._queue[0][0] < 0):
-            self._rank()
-        while self._queue:
-            _, i, share = heapq.heappop(self._queue)
-            depth = len((ledger := self.ledgers[i]).examples)
-            if i in self.live and depth < self.rules.size:
-                steps = max(depth // _STEP // self._least_step, 1) * self._least_step
-                fewest = min(self.rules.size // 25 + 1, 2 if self.champion is None else 6)
-                self._enter(ledger, min(max(steps, fewest), self.rules.size - depth))
-                heapq.heappush(self._queue, (self._lag(i, share), i, share))
+        """Ask for more cells. Returns False if there is nothing to do until an answer comes."""
+        raise NotImplementedError
+
+    def _learn(self, i: int, settled: Collection[Ledger]) -> None:
+        """Model `i` has answered, and these ledgers have moved on."""
+        raise NotImplementedError
+
+    def _is_needed(self, i: int) -> bool:
+        return i in self.contenders()
+
+    def _requeue(self) -> None:
+        self._ready = deque(i for i, row in enumerate(self.rows) if row.waiting)
+
+    def _take(self, i: int, most: int) -> tuple[int, list[int]] | None:
+        row = self.rows[i]
+        fewest = self.rules.min_batch
+        if fewest > 1:
+            self._pad(row)
+            fewest = min(fewest, len(row.waiting))
+            rest = len(row.waiting) - most
+            if 0 < rest < fewest <= len(row.waiting) - fewest:
+                most = len(row.waiting) - fewest  # So the last call needs no padding.
+        if most < fewest:
+            return None
+        self._last_called = i
+        return i, [row.waiting.popleft() for _ in range(min(most, len(row.waiting)))]
+
+    def _pad(self, row: Row) -> None:
+        """Fill a call up to `min_batch`. The extra scores are free when a bet draws them later."""
+        if len(row.waiting) >= self.rules.min_batch:
+            return
+        order = Order(self.rules.size, self.rules.about == RERUNS, self._random)
+        while len(row.waiting) < self.rules.min_batch and (example := order.next()) is not None:
+            cell = order.first_free(example, row.costs, row.pending)
+            if cell is not None:
+                row.ask(cell)
+
+    def _is_complete(self, row: Row) -> bool:
+        return len(row.costs) == self.rules.size
+
+    def _ledger(self, row: Row, opponent: Row | None = None) -> Ledger:
+        """A model's ledger against all its opponents, or the one against a single opponent."""
+        name = (row.id,) if opponent is None else (row.id, opponent.id)
+        if name not in self._ledgers:
+            ledger = Ledger(row, self._by_id, self.rules.span, self.rules.about, self.rules.size)
+            self._ledgers[name] = ledger
+            self._names[ledger] = name
+            for block in self._earlier_blocks(name):
+                ledger.append(block)
+                will_count = self.rules.awaits_span and block.opponent in self._by_id
+                if will_count or ledger.counts(block):
+                    self._ask_for(ledger, block)
+        return self._ledgers[name]
+
+    def _judge(self, ledger: Ledger, claim: Claim) -> None:
+        ledger.judge(claim)
+        self._settle(ledger)
+
+    def _has_paid(self, ledger: Ledger) -> bool:
+        return ledger.balance.peak >= self._goal
+
+    def _will_pay(self, ledger: Ledger) -> bool:
+        """Whether only late answers hold the bet up. More draws would then most likely be waste."""
+        return ledger.outlook().peak >= self._goal
+
+    def _settle(self, ledger: Ledger) -> None:
+        debtor = ledger.settle()
+        if debtor is not None:
+            self._held_up[debtor.id][ledger] = None
+            i = self._place_of[debtor.id]
+            if debtor.waiting and i not in self._ready:
                 self._ready.append(i)
-                return True
-        return False
 
-    def _enter(self, ledger: Ledger, count: int) -> None:
-        if self.champion is None:
-            # Unless a champion was removed, its entries are the start of the order.
-            order, depth = self._order[0], len(ledger.examples)
-            ahead = order[depth : depth + count].tolist()
-            examples = [j for j in ahead if j not in ledger.asked]
-            examples = examples or [j for j in order.tolist() if j not in ledger.asked][:count]
-        else:
-            champion = self.ledgers[self.champion]
-            fair = ledger.failures >= champion.failures
-            # If the champion failed, a rival that fails there too is back on equal terms.
-            examples = [] if fair else champion.failed_on().tolist()
-            if not (examples := [j for j in examples if j not in ledger.asked][:count]):
-                bar = self._bar if fair and self.rules.floor > -math.inf else None
-                seed = f"{self.rules.seed} {ledger.stream} {len(ledger.examples)}"
-                self._strata.draw(ledger, count, bar, random.Random(seed))
-        for example in examples:
-            ledger.enter(example)
+    def _ask_for(self, ledger: Ledger, block: Block) -> None:
+        opponents = [] if block.opponent == ALONE else [self._by_id[block.opponent]]
+        for row in (*opponents, ledger.row):
+            for cell in block.cells:
+                row.ask(cell)
 
-    @functools.cached_property
-    def _order(self) -> tuple[np.ndarray, np.ndarray]:
-        """The shared order of the examples, and the place of each in it."""
-        order = np.random.default_rng(self.rules.seed).permutation(self.rules.size)
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order))
-        return order, places
+    def _enter(self, ledger: Ledger, block: Block) -> None:
+        if block.cells:
+            ledger.append(block)
+            self.new_blocks.append((self._names[ledger], block))
+            self._ask_for(ledger, block)
+            self._settle(ledger)
+
+    def _step(self, depth: int, growth: float) -> int:
+        """The size of the next block, in whole steps."""
+        unit = self.rules.least_step
+        return max(int(depth * growth) // unit, 1) * unit
+
+    def _lone_step(self, row: Row, fewest: int) -> int:
+        fewest = min(fewest, self.rules.size // 25 + 1)
+        growth = _LONE_GROWTH if self.rules.min_batch == 1 else _LONE_GROWTH_FOR_COSTLY_CALLS
+        count = max(self._step(row.depth, growth), fewest)
+        left = self.rules.size - row.depth
+        return left if left - count < self.rules.min_batch else count
+
+    def _draw_alone(self, ledger: Ledger, strata: Strata, count: int, bar: float | None) -> None:
+        """Draw for one model, with bets that its total is above the `bar`, if there is one."""
+        row = ledger.row
+        listed = ledger.listed[ALONE]
+        if len(listed) < row.depth:
+            self._enter(ledger, Block(ALONE, [cell for cell in row.asked() if cell not in listed]))
+        self._enter(ledger, Block(ALONE, *strata.draw(row, count, bar, self._random)))
+
+    def _list_known(self, duel: Duel, usable: Collection[int] | None = None) -> None:
+        """Enter the cells that both models were asked already. They count exactly, with no bet."""
+        listed = duel.ledger.listed[duel.opponent.id]
+        cells = [cell for cell in duel.ledger.row.asked() if cell not in listed]
+        cells = [cell for cell in cells if duel.opponent.was_asked(cell)]
+        if usable is not None:
+            cells = [cell for cell in cells if cell in usable]
+        self._enter(duel.ledger, Block(duel.opponent.id, cells))
+
+    def _draw_paired(self, duels: Sequence[Duel], used: Collection[int] = ()) -> list[int]:
+        """Draw a block of examples for all the duels at once. Returns the cells that it drew.
+
+        Args:
+            used: Cells that no duel may draw.
+        """
+        entrants = {row.id for duel in duels for row in (duel.ledger.row, duel.opponent)}
+        if not entrants <= self._entrants:
+            self._order.restart()  # One who joins must be able to draw what the others have passed.
+        self._entrants = entrants
+
+        listed = [duel.ledger.listed[duel.opponent.id] for duel in duels]
+        count = self._step(min(map(len, listed)), _PAIRED_GROWTH)
+        drawn: list[dict[int, None]] = [{} for _ in duels]
+        while count and (example := self._order.next()) is not None:
+            is_new = False
+            for earlier, cells in zip(listed, drawn, strict=True):
+                cell = self._order.first_free(example, earlier, cells, used)
+                if cell is not None:
+                    cells[cell] = None
+                    is_new = True
+            if is_new:
+                count -= 1
+
+        for duel, earlier, cells in zip(duels, listed, drawn, strict=True):
+            terms = PairedTerms(duel.margin, self._goal, self._horizon(len(earlier)))
+            self._enter(duel.ledger, Block(duel.opponent.id, list(cells), terms))
+        # The model that was called last goes on, since it may still be loaded.
+        waiting = [self._place_of[id] for id in entrants if self._by_id[id].waiting]
+        self._ready = deque(sorted(waiting, key=lambda i: (i != self._last_called, i)))
+        return [cell for cells in drawn for cell in cells]
+
+    def _horizon(self, depth: int) -> float:
+        size = self.rules.size
+        if self.rules.about == TEST_SET:
+            return size - depth
+        in_sight = size if self.rules.about == POPULATION else self.passes * size
+        return max(in_sight - depth, 0) + _RESERVE * depth

@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .ledger import Ledger, Terms
+from ..betting.ledger import LoneTerms
+from ..betting.row import Row
 
 _STRATA = 8
 _FEWEST = 16  # Examples in a stratum, on average.
 _PRIOR = 4.0  # The weight of the other models, in scores, in each stratum.
 _HARD_FIRST = 0.7  # Costs that are seen need no bet, so hard examples are drawn more often.
+_LEAST_WEIGHT = 1 / 20  # No example is drawn less often than this, beside the likeliest.
 _BOLDNESS = 1.6  # Times Kelly's stake, which is for a bet with no end. This one has a goal.
 _HOPE = 0.7  # The lead that is bet on is at least this many standard errors.
 
@@ -34,13 +36,13 @@ class Guess(NamedTuple):
 class Strata:
     """The examples in groups of like difficulty. Without any `complete` model, one group."""
 
-    def __init__(self, size: int, complete: Sequence[Ledger]) -> None:
+    def __init__(self, size: int, complete: Sequence[Row]) -> None:
         self.of = np.zeros(size, np.int8)
         self.members: list[Sequence[int]] = [range(size)] if not complete else []
         if complete:
             difficulty = np.zeros(size)
-            for rank, ledger in enumerate(complete):
-                examples, costs = ledger.known()
+            for rank, row in enumerate(complete):
+                examples, costs = row.known()
                 difficulty[examples] += costs * (1 + (rank == 0) / 100)
             values, counts = np.unique(difficulty, return_counts=True)
             # Equal shares of the examples, but the rare hard ones get strata of their own.
@@ -53,10 +55,10 @@ class Strata:
             self.members = [array("q", np.flatnonzero(self.of == k).tolist()) for k in strata]
         self.sizes = np.array([len(members) for members in self.members])
 
-    def sums(self, ledger: Ledger) -> np.ndarray:
+    def sums(self, examples: np.ndarray, costs: np.ndarray) -> np.ndarray:
         """The count, the sum and the sum of squares of a model's costs: `[3, strata]`."""
-        examples, costs = ledger.known()
-        strata, costs = self.of[examples], costs.clip(-1e100, 1e100)
+        strata = self.of[examples]
+        costs = costs.clip(-1e100, 1e100)  # So that no square overflows.
         return np.array([np.bincount(strata, w, len(self.sizes)) for w in (None, costs, costs**2)])
 
     def learn_prior(self, sums: np.ndarray) -> None:
@@ -79,30 +81,45 @@ class Strata:
         error = np.sqrt((left * self.sizes * variances / (count + _PRIOR / 4)).sum(-1))
         return Guess(means, variances, (total + left * means).sum(-1), error)
 
-    def draw(self, ledger: Ledger, count: int, bar: float | None, generator: random.Random) -> None:
-        """Enter `count` more examples, with bets against the `bar` if there is one."""
-        guess = self.guess(self.sums(ledger))
+    def draw(
+        self, row: Row, count: int, bar: float | None, generator: random.Random
+    ) -> tuple[list[int], list[float]]:
+        """`count` more examples. With a `bar`, also the terms of a bet against it on each."""
+        guess = self.guess(self.sums(*row.known()))
         means = np.maximum(guess.means, 0)
         weights = np.sqrt(guess.variances + _HARD_FIRST * means**2)
-        weights = np.maximum(weights, weights.max() / 20)
-        left = self.sizes - np.bincount(self.of[np.array(ledger.examples)], None, len(self.sizes))
+        weights = np.maximum(weights, _LEAST_WEIGHT * weights.max())
+        spreads = guess.variances / weights
+        left = self.sizes - np.bincount(self.of[row.asked()], minlength=len(self.sizes))
         lead = max(float(guess.total) - (bar or 0), _HOPE * float(guess.error), 1e-300)
+        steepest = float((means / weights).max())
+        # These three are sums over the examples that are left, and follow each draw.
+        expected = float(means @ left)
+        scatter = float(spreads @ left)
+        shares = (weights * left).tolist()
 
-        terms = np.array([weights, means, guess.variances / weights])
-        (expected, scatter), steepest = (terms[1:] @ left).tolist(), float((means / weights).max())
-        each, shares, left = terms.T.tolist(), (weights * left).tolist(), left.tolist()
+        by_stratum = list(zip(weights.tolist(), means.tolist(), spreads.tolist(), strict=True))
+        counts = left.tolist()
+        drawn: dict[int, None] = {}
+        terms: list[float] = []
         for _ in range(count):
             running = list(itertools.accumulate(shares))
-            k = bisect.bisect(running, generator.random() * (mass := running[-1]))
-            members, (weight, mean, spread) = self.members[k], each[k]
-            while (example := members[int(generator.random() * len(members))]) in ledger.asked:
-                pass
-            if bar is None:
-                ledger.enter(example)
-            else:
-                stake, gain = _BOLDNESS / (mass * max(scatter, 0) / lead + lead), mass / weight
+            mass = running[-1]
+            stratum = bisect.bisect(running, generator.random() * mass)
+            members = self.members[stratum]
+            example = members[int(generator.random() * len(members))]
+            while example in drawn or row.was_asked(example):
+                example = members[int(generator.random() * len(members))]
+            drawn[example] = None
+
+            weight, mean, spread = by_stratum[stratum]
+            if bar is not None:
+                stake = _BOLDNESS / (mass * max(scatter, 0) / lead + lead)
+                gain = mass / weight
                 least = min(expected - mass * steepest, 0.0)
-                ledger.enter(example, Terms(stake, bar, expected - gain * mean, gain, least))
-            left[k] -= 1
-            shares[k] = weight * left[k]
-            expected, scatter = expected - mean, scatter - spread
+                terms += LoneTerms(stake, bar, expected - gain * mean, gain, least)
+            counts[stratum] -= 1
+            shares[stratum] = weight * counts[stratum]
+            expected -= mean
+            scatter -= spread
+        return list(drawn), terms

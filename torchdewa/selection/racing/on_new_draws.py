@@ -1,0 +1,67 @@
+"""The plan of a race about reruns or about the population. It stays abreast to the end."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+
+from ..betting import bet
+from ..betting.ledger import Ledger
+from ..betting.row import Row
+from .abreast import Favourites, RacePlan
+from .plan import Blocks
+from .rules import Rules
+
+
+class RaceOnNewDraws(RacePlan):
+    """Each draw must be new to every choice that led up to it.
+
+    So no cell is drawn twice, and a stored score guides nothing until it is drawn. For a top of
+    more than one, a model has a ledger against each leader, and all of them must pay.
+    """
+
+    def __init__(
+        self, rules: Rules, rows: Sequence[Row], blocks: Blocks, top: int, favourites: Favourites
+    ) -> None:
+        # A wrong answer needs one of the true top to lose a bet to one of the others.
+        claims = 1 if top == 1 else top * max(len(rows) - top, 1)
+        if rules.tolerance == 0:
+            claims *= 2  # Either of two equal models could be put out, and neither should be.
+        super().__init__(rules, rows, blocks, bet.goal(rules.confidence, claims), top)
+        for i, row in enumerate(rows):
+            if top == 1:
+                self._ledger(row)
+            else:
+                for opponent in (*rows[:i], *rows[i + 1 :]):
+                    if blocks((row.id, opponent.id)):
+                        self._ledger(row, opponent)
+        self._used: set[int] = set()
+        for ledger in self._ledgers.values():
+            self._used.update(*ledger.listed.values())
+        for leaders in (*favourites, self._last_leaders()):
+            self._appoint(leaders)
+            if self.decided:
+                break
+
+    def _last_leaders(self) -> list[int]:
+        """The opponents that were drawn against most. With no draws, the first models."""
+        draws: Counter[int] = Counter()
+        for ledger in self._ledgers.values():
+            draws.update({opponent: len(cells) for opponent, cells in ledger.listed.items()})
+        return sorted(range(len(self.rows)), key=lambda i: -draws[self.rows[i].id])[: self.top]
+
+    def _ledger_against(self, i: int, opponent: int) -> Ledger:
+        if self.top == 1:
+            return self._ledger(self.rows[i])
+        ledger = self._ledger(self.rows[i], self.rows[opponent])
+        self._judge(ledger, self._claim)
+        return ledger
+
+    def _is_out(self, i: int) -> bool:
+        return all(self._has_paid(self._ledger_against(i, leader)) for leader in self.leaders)
+
+    def _usable_cells(self) -> Collection[int]:
+        return self._used
+
+    def _draw(self) -> bool:
+        cells = self._draw_abreast(self._used)
+        self._used.update(cells)
+        return bool(cells)

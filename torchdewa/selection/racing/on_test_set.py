@@ -1,0 +1,295 @@
+"""The plan of a race about the test set. It has three ways to go on, and chooses among them.
+
+1. A few models with a worst possible score go *abreast*, and none need be scored in full.
+2. In the *search*, all the models walk one shuffled order, the promising ones furthest, until the
+   leader is scored to the end. That makes it a *champion*, whose total is exact. A race that has
+   gone abreast for long also comes here.
+3. In the *proof*, each rival draws examples of its own, and bets that its total is no less than the
+   champion's. One that gets to the end with a lower total is the new champion.
+
+A model's wealth carries over from the first way to the third.
+"""
+
+import heapq
+import math
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from ..betting import bet
+from ..betting.ledger import Ledger
+from ..betting.row import Row
+from .abreast import Favourites, RacePlan
+from .estimates import Estimates, Estimator
+from .gaps import Gaps
+from .plan import Blocks
+from .rules import Rules
+
+# When to go abreast. These trade a quick end among unlike models against the cheaper proof that a
+# champion gives among close ones. `benchmarks/few_models.py` set them.
+_MOST_ABREAST = 12  # models
+_ABREAST_LIMIT = 1.4  # It ends when the models still in, times the depth, make this many test sets,
+_CROWD = 6.0  # or this many divided by the number of models, if that is less.
+
+# The search. These trade the chance of crowning the wrong model against the scores spent before.
+# `benchmarks/racing.py` set them.
+_SEARCH_TEST_SETS = 4.0  # It takes this many test sets,
+_SEARCH_SHARE = 0.1  # or this share of the pairs if that is less.
+_STEEPNESS = 1.6  # A model's depth falls with this power of its rank.
+_OPTIMISM = 0.6  # In standard errors, for the ranks.
+_CAUTION = 0.5  # In standard errors, before a rival is named as `best` in a champion's place.
+_CAUGHT_UP = 0.25  # No leader is finished until a newcomer has this much of its share of the depth.
+_RANK_EVERY = 0.04  # The share by which the scores grow before the models are ranked again.
+_FEWEST_IN_SEARCH = 2  # examples in a step
+_FEWEST_IN_PROOF = 6
+
+_UNLIKELY_UNSEEN = 3  # If so many errors are expected, the chance of none is 5%.
+_ROUNDING = 1e-12  # Totals that differ by this share are equal.
+
+
+class RaceOnTestSet(RacePlan):
+    def __init__(
+        self, rules: Rules, rows: Sequence[Row], blocks: Blocks, top: int, favourites: Favourites
+    ) -> None:
+        super().__init__(rules, rows, blocks, bet.goal(rules.confidence, top), top)
+        self._own_ledgers = [self._ledger(row) for row in rows]
+        self._estimator = Estimator(self.rows, rules)
+        self._scored = self.spent()
+        self._newcomers = [i for i, row in enumerate(rows) if not row.costs]
+        if self._scored < rules.size:
+            self._newcomers = []
+        self._search_cursors = [0] * len(rows)
+        self._review(favourites)
+
+    def ranking(self) -> list[int]:
+        if self._is_paired():
+            return super().ranking()
+        estimates = self._estimates()
+        means, errors, failures, depths = estimates
+        if self.leaders and not self.rivals:
+            return self.leaders
+        if not self.leaders:
+            return self._search_ranking(estimates)[: self.top]
+        # A rival is named before a champion only if it has been scored enough to be believed.
+        believed = (8 * depths >= self.rules.size) & (failures <= failures[self.leaders[-1]])
+        fit = [*self.leaders, *(i for i in sorted(self.rivals) if believed[i])]
+        cautious = np.nan_to_num(means + _CAUTION * errors, nan=np.inf)
+        return sorted(fit, key=cautious.__getitem__)[: self.top]
+
+    def gaps(self, reference: int) -> Gaps:
+        gaps = super().gaps(reference)
+        if self._is_paired():
+            return gaps
+        # In the proof, hard examples are drawn more often, so plain means would mislead.
+        means, errors, _, depths = self._estimates()
+        unseen = 1 - depths / self.rules.size
+        # A normal interval, with room for a kind of example that has not come up yet.
+        room = self._estimator.usual_range() * unseen / np.maximum(depths, 1)
+        margins = math.sqrt(2 * self._goal) * errors + room
+        margins = np.hypot(margins, margins[reference])
+        margins[reference] = 0.0
+        behind = means - means[reference]
+        errors = np.hypot(errors, errors[reference])
+        for i in np.flatnonzero((gaps.behind == 0) & (gaps.deviations == 0)).tolist():
+            if i not in self.rivals:
+                behind[i] = 0.0  # It has been a twin on every example so far.
+        return Gaps(float(means[reference]), behind, errors, gaps.deviations, margins)
+
+    def tell(self, i: int, costs: Mapping[int, float]) -> None:
+        self._scored += len(costs)
+        super().tell(i, costs)
+
+    def _is_paired(self) -> bool:
+        """Whether the leader was found abreast, and is not scored in full."""
+        return bool(self.leaders) and not self._is_complete(self.rows[self.leaders[-1]])
+
+    def _estimates(self) -> Estimates:
+        return self._estimator.estimates(by_strata=bool(self.leaders) and not self._is_paired())
+
+    def _search_ranking(self, estimates: Estimates) -> list[int]:
+        """Those with the fewest failures and at least half the greatest depth come first."""
+        means, _, failures, depths = estimates
+        sound = failures == failures[np.isfinite(means)].min(initial=self.rules.size)
+        nth_deepest = np.sort(depths[sound])[-self.top :].min(initial=self.rules.size)
+        fit = sound & (2 * depths >= nth_deepest)
+        order = np.lexsort((failures, means, ~fit)).tolist()
+        return [i for i in order if i in self.rivals]
+
+    def _room_for_a_tie(self, i: int) -> float:
+        """A model that is out by its seen costs alone is tied if it has no others."""
+        if not self.leaders or self._has_paid(self._own_ledgers[i]):
+            return 0.0
+        if self.rows[i].total > self.rows[self.leaders[-1]].total * (1 + _ROUNDING):
+            return 0.0
+        return _UNLIKELY_UNSEEN * self._estimator.usual_range() / self.rules.size
+
+    def _ranks_last(self, i: int, winners: Sequence[int]) -> bool:
+        if not self.rows[i].failures or i in winners:
+            return False
+        failures = self._estimates().failures
+        return bool(failures[i] > failures[list(winners)].max())
+
+    def _review(self, favourites: Favourites) -> None:
+        """Find the leaders, and judge all the others by them."""
+        complete = [i for i, row in enumerate(self.rows) if self._is_complete(row)]
+        self._totals = {i: self.rows[i].exact_total() for i in complete}
+        complete.sort(key=self._exact_standing)
+        self._estimator.stratify([self.rows[i] for i in complete])
+        self._queue: list[tuple[float, int, float]] = []  # A heap of lag, model and share.
+        self._next_ranking = -1.0
+
+        for winners in favourites:
+            if all(i in self._totals for i in winners):
+                self._crown(sorted(winners, key=self._exact_standing))
+            elif self.rules.span < math.inf:
+                self._appoint(winners)
+            if self.leaders and not self.rivals:
+                return
+        if len(complete) >= self.top:
+            self._crown(complete[: self.top])
+            return
+        self._appoint([])
+        if self._may_go_abreast():
+            self._appoint(self._search_ranking(self._estimates())[:1])
+
+    def _exact_standing(self, i: int) -> tuple[int, float]:
+        return self.rows[i].failures, self._totals[i]
+
+    def _crown(self, champions: Sequence[int]) -> None:
+        bar = self._totals[champions[-1]] - self.rules.tolerance * self.rules.size
+        self._appoint(champions, bar)
+
+    def _may_go_abreast(self) -> bool:
+        is_bounded = self.rules.span < math.inf or self.rules.awaits_span
+        return is_bounded and self.top == 1 and len(self.rows) <= _MOST_ABREAST
+
+    def _is_out(self, i: int) -> bool:
+        row = self.rows[i]
+        leader = self.rows[self.leaders[-1]]
+        if row.failures != leader.failures:
+            return row.failures > leader.failures
+        if not (self.rules.has_floor or self._is_complete(row)):
+            return False
+        # The most that the leader's total can be, less the tolerance.
+        bar = self._claim.bar
+        if unseen := self.rules.size - len(leader.costs):
+            bar = leader.total + unseen * self.rules.span - self.rules.tolerance * self.rules.size
+        if bar < math.inf and row.total >= bar - _ROUNDING * abs(bar):
+            return True
+        if not unseen and self._is_complete(row):
+            return self._totals[i] >= bar  # Exact totals overrule a bet.
+        return self._has_paid(self._own_ledgers[i])
+
+    def _learn(self, i: int, settled: Collection[Ledger]) -> None:
+        self._estimator.forget(i)
+        if self._is_complete(self.rows[i]):
+            self._review([] if self.rivals else [self.leaders])
+        else:
+            super()._learn(i, settled)
+
+    def _draw(self) -> bool:
+        if self._is_paired():
+            if self._is_abreast_cheaper():
+                return bool(self._draw_abreast())
+            self.rivals.add(self.leaders.pop())  # The search goes on among those that are in.
+        return self._draw_by_rank()
+
+    def _is_abreast_cheaper(self) -> bool:
+        """Than a champion. That holds early on, and later if the bets are about to pay."""
+        depth = self.rows[self.leaders[0]].depth
+        entrants = len(self.rivals) + 1
+        limit = min(_ABREAST_LIMIT, _CROWD / len(self.rows))
+        if entrants * depth < limit * self.rules.size:
+            return True
+        return entrants * self.draws_to_settle() < self.rules.size - depth
+
+    def _draw_by_rank(self) -> bool:
+        """Ask more of the model whose turn it is, if there is one."""
+        is_first_turn = self._queue and self._queue[0][0] < 0
+        if self._scored >= self._next_ranking and not is_first_turn:
+            self._rank()
+        held_back = []
+        drawn = False
+        while self._queue and not drawn:
+            _, i, share = turn = heapq.heappop(self._queue)
+            if i not in self.rivals:
+                continue
+            if self.rows[i].depth == self.rules.size:
+                if share < math.inf:
+                    continue
+                held_back.append(turn)
+                if self._are_champions_asked():
+                    break  # The search is over, but for their last answers.
+            elif self.leaders and self._will_pay(self._own_ledgers[i]):
+                held_back.append(turn)
+            else:
+                if self.leaders:
+                    self._challenge(i)
+                else:
+                    self._walk_on(i)
+                heapq.heappush(self._queue, (self._lag(i, share), i, share))
+                drawn = True
+        for turn in held_back:
+            heapq.heappush(self._queue, turn)
+        return drawn
+
+    def _are_champions_asked(self) -> bool:
+        return sum(row.depth == self.rules.size for row in self.rows) >= self.top
+
+    def _rank(self) -> None:
+        """Queue the rivals by how far their depths lag behind their shares."""
+        estimates = self._estimates()
+        hopes = np.nan_to_num(estimates.means - _OPTIMISM * estimates.errors, nan=-np.inf)
+        order = [i for i in np.lexsort((hopes, estimates.failures)).tolist() if i in self.rivals]
+        # All those that may be among the winners, and one more, get the same share.
+        equals = 2 if self.leaders else self.top + 1
+        shares = {i: max(rank, equals) ** -_STEEPNESS for rank, i in enumerate(order, 1)}
+        if not self.leaders and self._is_search_over(shares):
+            for i in self._search_ranking(estimates)[: self.top]:
+                shares[i] = math.inf
+        self._queue = [(self._lag(i, share), i, share) for i, share in shares.items()]
+        heapq.heapify(self._queue)
+        self._next_ranking = self._scored + max(_RANK_EVERY * self._scored, 1)
+
+    def _is_search_over(self, shares: dict[int, float]) -> bool:
+        n = len(self.rows)
+        test_sets = min(_SEARCH_TEST_SETS, _SEARCH_SHARE * n)
+        if self._scored < max(test_sets * self.rules.size, _FEWEST_IN_SEARCH * n):
+            return False
+        first = next(iter(shares))
+        usual_lag = max(row.depth for row in self.rows) / shares[first]
+        newcomers = [i for i in self._newcomers if i in shares]
+        return all(self._lag(i, shares[i]) >= _CAUGHT_UP * usual_lag for i in newcomers)
+
+    def _lag(self, i: int, share: float) -> float:
+        """A model that was never asked comes first, at -1."""
+        depth = self.rows[i].depth
+        return depth / share if depth else -1.0
+
+    def _walk_on(self, i: int) -> None:
+        """Ask for the model's next examples in the order of the search."""
+        row = self.rows[i]
+        depth = row.depth + self._lone_step(row, _FEWEST_IN_SEARCH)
+        while row.depth < depth:
+            start = self._search_cursors[i]
+            end = start + depth - row.depth
+            for example in self._estimator.order[start:end].tolist():
+                row.ask(example)
+            self._search_cursors[i] = end
+        self._ready.append(i)
+
+    def _challenge(self, i: int) -> None:
+        """Draw the rival's next examples in the proof."""
+        row = self.rows[i]
+        champion = self.rows[self.leaders[-1]]
+        count = self._lone_step(row, _FEWEST_IN_PROOF)
+        self._ready.append(i)
+        if row.failures < champion.failures:
+            # It may be ahead on failures. If it fails where the champion did, they are level again.
+            if cells := [cell for cell in champion.failed_cells() if not row.was_asked(cell)]:
+                for cell in cells[:count]:
+                    row.ask(cell)
+                return
+        may_bet = self.rules.has_floor and row.failures >= champion.failures
+        bar = self._claim.bar if may_bet else None
+        self._draw_alone(self._own_ledgers[i], self._estimator.strata, count, bar)

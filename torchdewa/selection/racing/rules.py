@@ -1,0 +1,23 @@
+"""The settings of a plan."""
+
+import math
+from typing import NamedTuple
+
+
+class Rules(NamedTuple):
+    size: int  # Of the test set.
+    about: str
+    tolerance: float
+    confidence: float
+    batch_size: int
+    min_batch: int
+    seed: int
+    has_floor: bool = True  # Whether there is a least possible cost. Costs are measured from it.
+    span: float = math.inf  # The greatest possible cost.
+    awaits_span: bool = False  # There is no score yet, and the first may be a bool.
+    history: str = ""  # It differs whenever draws were made before, so that none is made again.
+
+    @property
+    def least_step(self) -> int:
+        """The fewest examples to ask of a model at once. Whole batches, unless they are large."""
+        return max(min(self.batch_size, self.size // 25), self.min_batch)

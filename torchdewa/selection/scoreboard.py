@@ -1,0 +1,125 @@
+"""Joins the store and the plan: scores go into both, and the plan is built anew from the store."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from .betting.row import Row
+from .failures import TRIES
+from .racing.plan import Blocks, Plan
+from .scale import Scale
+from .storage.store import Question, Store
+
+
+class Scoreboard:
+    """For one list of models, which go by their places here.
+
+    Attributes:
+        failed_tries: Of each model, by cell, where it has no score yet. From `TRIES` on, the
+            failure is a lasting one, and the plan has a cost for it.
+        scored: The cells that have a cost.
+        good: Those of them that are no failures.
+        is_stale: The costs have changed, so the caller must build another.
+    """
+
+    def __init__(self, store: Store, scale: Scale, ids: Sequence[int]) -> None:
+        self._store = store
+        self._scale = scale
+        self._ids = ids
+        self.is_stale = False
+        self.good = 0
+        self.failed_tries: list[dict[int, int]] = []
+        stored = [store.scores_of(model) for model in ids]
+        scale.start_over()
+        for model, (_, values, _) in zip(ids, stored, strict=True):
+            good = values[~np.isnan(values)]
+            self.good += len(good)
+            if len(good):
+                worst = good.min() if scale.sign < 0 else good.max()
+                scale.observe(float(worst), bool(store.recall("bools", model)))
+        self._has_bools = [bool(store.recall("bools", model)) for model in ids]
+        self._stored = stored
+
+    def start(
+        self,
+        make_plan: Callable[[list[Row], Blocks], Plan],
+        question: Question,
+        cells_that_count: float,
+        under_way: Sequence[set[int]],
+    ) -> None:
+        """Build the plan. The cells that are `under_way` are not asked for again."""
+        rows = []
+        for model, scores, busy in zip(self._ids, self._stored, under_way, strict=True):
+            cells, values, tries = (column[scores.cells < cells_that_count] for column in scores)
+            lacking = np.isnan(values)
+            answered = ~lacking | (tries >= TRIES)
+            costs = self._scale.costs(values[answered])
+            row = Row(model, dict(zip(cells[answered].tolist(), costs.tolist(), strict=True)))
+            row.pending = dict.fromkeys(sorted(busy - row.costs.keys()))
+            for cell in cells[~answered].tolist():
+                row.ask(cell)
+            rows.append(row)
+            failed = zip(cells[lacking].tolist(), tries[lacking].tolist(), strict=True)
+            self.failed_tries.append(dict(failed))
+        del self._stored
+        self.scored = sum(len(row.costs) for row in rows)
+        self._question = question
+        self.plan = make_plan(rows, functools.partial(self._store.blocks_of, question))
+
+    def under_way(self) -> list[set[int]]:
+        return [set(row.pending).difference(row.waiting) for row in self.plan.rows]
+
+    def lasting_failures(self, i: int) -> list[int]:
+        return [cell for cell, tries in self.failed_tries[i].items() if tries >= TRIES]
+
+    def store_draws(self) -> None:
+        for models, block in self.plan.new_blocks:
+            self._store.add_block(self._question, models, block)
+        self.plan.new_blocks.clear()
+
+    def store_asked(self, i: int, cells: Sequence[int]) -> None:
+        """So that their answers are welcome after a restart."""
+        for cell in cells:
+            if cell not in self.failed_tries[i]:
+                self.failed_tries[i][cell] = 0
+                self._store.add_score(self._ids[i], cell, math.nan)
+
+    def take(
+        self, i: int, scores: Mapping[int, float], has_bools: bool, is_last_try: bool = False
+    ) -> tuple[list[int], list[int]]:
+        """Take a model's scores by cell. Returns the cells to try again, and those given up."""
+        model = self._ids[i]
+        failed_tries = self.failed_tries[i]
+        known = self.plan.rows[i].costs
+        costs = {}
+        again = []
+        given_up = []
+        for cell, score in scores.items():
+            if math.isfinite(score):
+                self._store.add_score(model, cell, score)
+                self.good += 1
+                failed_tries.pop(cell, None)
+                if self._scale.observe(score, has_bools) or cell in known:
+                    self.is_stale = True
+                costs[cell] = self._scale.cost(score)
+                continue
+            tries = TRIES if is_last_try else min(failed_tries.get(cell, 0) + 1, TRIES)
+            if tries != failed_tries.get(cell):
+                failed_tries[cell] = tries
+                self._store.add_score(model, cell, math.nan, tries)
+            if tries < TRIES:
+                again.append(cell)
+            elif cell not in known:
+                given_up.append(cell)
+                costs[cell] = self._scale.cost(math.nan)
+        if has_bools and not self._has_bools[i]:
+            self._has_bools[i] = True
+            self._store.note("bools", model, value=True)
+        if given_up and self.plan.rules.awaits_span:
+            self.is_stale = True
+        if costs and not self.is_stale:
+            self.scored += len(costs)
+            self.plan.tell(i, costs)
+        return again, given_up
