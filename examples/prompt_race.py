@@ -4,78 +4,21 @@ It races them, and then scores everything, to compare. This needs `pip install t
 """
 
 import argparse
-import itertools
-import random
 import time
 
-import torch
-from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
+from reviews import PROMPTS, judge, reviews
 
 import torchdewa
 
-PROMPTS = {
-    "bare": "{}",
-    "label": "Review: {}\nSentiment:",
-    "question": "Is this review positive or negative? {}",
-    "question last": "{}\nIs this review positive or negative?",
-    "options": "Review: {}\nWhat is the sentiment?\nOPTIONS:\n- positive\n- negative",
-    "liked": "{}\nDid the writer like it?",
-    "again": "{}\nWould the writer come back? Answer yes or no.",
-    "good or bad": "A customer wrote: {}\nWas it good or bad?",
-    "careful": "Mind the word 'not'. Positive or negative: {}",
-    "role": "You are a critic. Give your verdict on this: {}",
-    "mood": "{}\nHow does the writer feel?",
-    "example": "Review: Loved it. Sentiment: positive\nReview: {} Sentiment:",
-}
-VERDICTS = dict.fromkeys(["positive", "yes", "good", "happy"], True)
-VERDICTS |= dict.fromkeys(["negative", "no", "bad", "sad"], False)
-
-
-def reviews(count: int) -> list[tuple[str, bool]]:
-    """Made-up reviews, and whether each is positive."""
-    things = ["food", "room", "service", "film", "coffee", "tour", "concert", "book"]
-    words = {
-        True: ["good", "pleasant", "excellent", "memorable", "worth the price", "a delight"],
-        False: ["bad", "dull", "dreadful", "forgettable", "overpriced", "a let-down"],
-    }
-    forms = {
-        "The {} was {}.": True,
-        "The {} was not {}.": False,
-        "I had my doubts, but the {} was {}.": True,
-        "Nobody could call the {} {}.": False,
-        "My friend disagrees, yet to me the {} was {}.": True,
-        "They said the {} would be {}. They were wrong.": False,
-    }
-    made = [
-        (form.format(thing, word), kind == plain)
-        for thing, (form, plain), kind in itertools.product(things, forms.items(), words)
-        for word in words[kind]
-    ]
-    return random.Random(0).sample(made, count)
-
 
 def main(name: str, count: int, picture: str | None) -> None:
-    tokenizer, model = (
-        AutoTokenizer.from_pretrained(name),
-        AutoModelForSeq2SeqLM.from_pretrained(name),
-    )
-
-    @torch.no_grad()
-    def is_right(prompt: str, batch: list[tuple[str, bool]]) -> list[bool]:
-        texts = [prompt.format(review) for review, _ in batch]
-        words = model.generate(
-            **tokenizer(texts, padding=True, return_tensors="pt"), max_new_tokens=1
-        )
-        answers = [
-            answer.strip().lower()
-            for answer in tokenizer.batch_decode(words, skip_special_tokens=True)
-        ]
-        return [VERDICTS.get(a) == label for a, (_, label) in zip(answers, batch, strict=True)]
-
-    examples, start = reviews(count), time.perf_counter()
+    is_right = judge(name)
+    examples = reviews(count)
+    start = time.perf_counter()
     race = torchdewa.Race(PROMPTS, examples, is_right, maximize=True, batch_size=16, seed=0)
-    best, middle = race.run(), time.perf_counter()
-    print(race.leaderboard().round(3))
+    best = race.run()
+    middle = time.perf_counter()
+    print(race.leaderboard(), race, sep="\n\n")
     print(f"\nThe race: {best!r}, from {race.scored:,} answers in {middle - start:.0f} s")
 
     batches = [examples[k : k + 16] for k in range(0, count, 16)]

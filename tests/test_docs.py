@@ -139,6 +139,22 @@ def test_prompt_race(monkeypatch):
     assert ours == theirs and int(few.replace(",", "")) < int(every.replace(",", ""))
 
 
+def test_prompt_gate(monkeypatch):
+    """The change passes, a rerun is free, and a poor prompt fails with the Gate's sentence."""
+    pytest.importorskip("transformers")
+    monkeypatch.delenv("HF_HUB_OFFLINE")
+    for name in ("reviews.py", "test_prompt_gate.py"):
+        shutil.copy(ROOT / "examples" / name, name)
+    assert "'new' passed" in python("-m", "pytest", "-s", "test_prompt_gate.py")
+    stored = Path("evals.db").read_bytes()
+    python("-m", "pytest", "test_prompt_gate.py")
+    assert Path("evals.db").read_bytes() == stored
+    test = Path("test_prompt_gate.py")
+    test.write_text(re.sub(r"(?m)^NEW = .*", 'NEW = "{}"', test.read_text()))
+    done = subprocess.run([sys.executable, "-m", "pytest", test], capture_output=True, text=True)
+    assert re.search(r"AssertionError: 'new' failed: .* worse than .* scores\)", done.stdout)
+
+
 def test_lightning_heads():
     pytest.importorskip("lightning")
     assert re.search(r"width 16 .* best", python(ROOT / "examples/lightning_heads.py"))
