@@ -3,10 +3,13 @@
 import argparse
 import heapq
 import math
+import tempfile
 import time
 import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import sources
@@ -85,26 +88,43 @@ def testsets(given: argparse.Namespace) -> None:
 
 
 def overhead(given: argparse.Namespace) -> None:
-    def race(n: int, size: int, budget: float) -> td.Race:
-        def score(i: int, batch: list[int]) -> list[bool]:
-            return [(j * 7919 + i * j * 31) % 1009 < 200 + 300 * (i / n) ** 0.5 for j in batch]
+    def race(n: int, size: int, spread: float, budget: float, **options: Any) -> td.Race:
+        def is_wrong(i: int, j: int) -> bool:
+            return (j * 7919 + i * j * 31) % 1009 < 200 + 300 * (i / n) ** 0.5 * spread
 
-        made = td.Race(range(n), range(size), score, batch_size=32, seed=0)
+        def score(i: int, data: Any) -> Any:
+            return [is_wrong(i, j) for j in data] if options["batch_size"] else is_wrong(i, data)
+
+        made = td.Race(range(n), range(size), score, maximize=False, seed=0, **options)
         made.run(budget, progress=False)
         return made
 
-    rows = []
-    for n, size, budget in [(400, 5000, 1.0), (1000, 10**6, 1e-4), (1000, 10**6, 1e-3)]:
+    def timed(*case: Any, **options: Any) -> tuple[float, int]:
         start = time.perf_counter()
-        scored, taken = race(n, size, budget).scored, time.perf_counter() - start
+        scored = race(*case, **options).scored
+        return time.perf_counter() - start, scored
+
+    warnings.filterwarnings("ignore", "`run` scored nothing")
+    rows = []
+    # Models with a small spread are close, and take many scores.
+    for case in [(3, 20_000, 0.05, 1.0), (400, 5000, 1.0, 1.0), (1000, 20_000, 0.05, 0.05)]:
+        n, size, _, _ = case
+        row: list[object] = [f"{n:,} × {size:,}"]
+        for batch_size in (None, 32):
+            with tempfile.TemporaryDirectory() as folder:
+                stored = {"batch_size": batch_size, "checkpoint": Path(folder) / "race.db"}
+                times = [timed(*case, batch_size=batch_size)]
+                times.append(timed(*case, **stored))
+                resuming, scored = timed(*case, **stored)
+            row.append(" / ".join(f"{1e6 * taken / count:.0f}" for taken, count in times))
         tracemalloc.start()
-        race(n, size, budget)
-        peak = tracemalloc.get_traced_memory()[1]
+        race(*case, batch_size=32)
+        rows.append([*row, scored, resuming, tracemalloc.get_traced_memory()[1] / 1e6])
         tracemalloc.stop()
-        rows.append([f"{n:,} × {size:,}", scored, 1e6 * taken / scored, peak / 1e6])
     print(machine())
-    header = ["models × examples", "scored", "µs a score", "peak MB"]
-    show("A race whose `score` does next to no work, in batches of 32", header, rows)
+    header = ["models × examples", "one at a time", "in batches of 32", "scored"]
+    header += ["seconds to resume", "peak MB"]
+    show("µs a score without / with a checkpoint, if `score` does next to no work", header, rows)
 
 
 def grids(given: argparse.Namespace) -> None:

@@ -16,7 +16,7 @@ DOCS = HERE.parent / "docs"
 BLOCK = re.compile(
     r"^(<!-- (?!end)(\w+)([\w ]*) -->\n).*?^(?=<!-- end -->)", re.DOTALL | re.MULTILINE
 )
-ON_DATA = ("racing", "serving", "selection", "tradeoff", "paced")
+ON_DATA = ("racing", "few_models", "serving", "selection", "tradeoff", "paced")
 BENCHMARKS = (*ON_DATA, "confidence", "speed", "network", "reading")
 
 
