@@ -27,6 +27,8 @@ nav:
   - tutorial.md
   - How to:
       - race.md
+      - gate.md
+      - checkpoints.md
       - selector.md
       - learners.md
       - files.md
@@ -36,6 +38,7 @@ nav:
       - lightning.md
   - Explanations:
       - protocols.md
+      - proofs.md
       - evaluations.md
       - tradeoffs.md
       - performance.md
