@@ -306,7 +306,10 @@ def test_min_batch_keeps_the_loads_few_and_batches_come_in_the_test_set_s_order(
     race = td.Race(range(10), questions, score, **options)
     assert race.run() == 0 and race.scored < table.size / 2
     assert all(batch == sorted(batch) for _, batch in calls)
-    assert all(100 <= len(batch) <= (batch_size or 2000) for _, batch in calls[:-1])
+    left = dict.fromkeys(range(10), 2000)
+    for model, batch in calls:
+        assert min(100, left[model]) <= len(batch) <= (batch_size or 2000)
+        left[model] -= len(batch)
     assert len(list(itertools.groupby(model for model, _ in calls))) <= 40
 
 
