@@ -231,7 +231,7 @@ TRIALS = {
 
 
 def has_too_many_wrong(trial, runs=200):
-    wrong = itertools.accumulate(map(trial, range(runs)))
+    wrong = itertools.accumulate(int(trial(seed)) for seed in range(runs))
     return any(count > most_wrong(runs, CONFIDENCE) for count in wrong)
 
 
