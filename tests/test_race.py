@@ -149,7 +149,7 @@ def test_it_shows_a_bar_a_picture_and_curves(tmp_path, capsys):
     assert gaps.get_yticklabels()[0].get_text() == "$x^$"
     assert [patch.get_width() for patch in counts.patches] == board.scored.tolist()
     assert f"{board.estimate.iloc[0]:.3g}" in [text.get_text() for text in gaps.texts]
-    assert figure.get_suptitle().replace("\n", " ") == str(race)
+    assert figure.texts[0].get_text().replace("\n", " ") == str(race)
     assert counts.get_xlabel() == "times scored"
 
 
