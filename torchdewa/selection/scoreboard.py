@@ -32,14 +32,14 @@ class Scoreboard:
         self.good = 0
         self.failed_tries: list[dict[int, int]] = []
         stored = [store.scores_of(model) for model in ids]
+        self._has_bools = [bool(store.recall("bools", model)) for model in ids]
         scale.start_over()
-        for model, (_, values, _) in zip(ids, stored, strict=True):
+        for has_bools, (_, values, _) in zip(self._has_bools, stored, strict=True):
             good = values[~np.isnan(values)]
             self.good += len(good)
             if len(good):
                 worst = good.min() if scale.sign < 0 else good.max()
-                scale.observe(float(worst), bool(store.recall("bools", model)))
-        self._has_bools = [bool(store.recall("bools", model)) for model in ids]
+                scale.observe(float(worst), has_bools)
         self._stored = stored
 
     def start(

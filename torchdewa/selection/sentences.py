@@ -72,7 +72,7 @@ def of_gate(facts: Facts, plan: GatePlan, in_brief: bool) -> str:
         verdicts.append(f"{name} {said}: {gap}.")
         subject = "it" if len(order) == 1 else name
         if verdict == UNKNOWN:
-            remarks.append(_what_would_settle(plan, plan.draws_to_settle_one(i), subject))
+            remarks.append(_what_would_settle(plan, plan.draws_to_settle(i), subject))
         elif rules.about == TEST_SET:
             distance = abs(standings.behind[i] - rules.tolerance)
             outlook = _ON_NEW_EXAMPLES[_standing_out(distance, gaps, i, rules)]

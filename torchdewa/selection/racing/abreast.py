@@ -66,6 +66,7 @@ class RacePlan(Plan):
         return self._standings(winners, gaps.level, gaps.behind, gaps.margins)
 
     def draws_to_settle(self) -> float:
+        """About how many more draws would decide it. It is infinite if the scores show no lead."""
         needs = [0.0]
         for i in self.rivals:
             for leader in self.leaders:

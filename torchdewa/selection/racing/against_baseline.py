@@ -82,10 +82,8 @@ class GatePlan(Plan):
                     column[i] = limit(column[i], tolerance)
         return Standings(self.baseline, self.decided, level + behind, behind, low, high, status)
 
-    def draws_to_settle(self) -> float:
-        return max(map(self.draws_to_settle_one, self._unknown()), default=0.0)
-
-    def draws_to_settle_one(self, i: int) -> float:
+    def draws_to_settle(self, i: int) -> float:
+        """About how many more draws would give this candidate its verdict."""
         duels = self._to_fail[i], self._to_pass[i]
         return min(draws_to_pay(*duel, self.rules.span, self._goal) for duel in duels)
 

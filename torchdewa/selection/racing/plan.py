@@ -73,10 +73,6 @@ class Plan:
     def standings(self) -> Standings:
         raise NotImplementedError
 
-    def draws_to_settle(self) -> float:
-        """About how many more draws would decide it. It is infinite if the scores show no lead."""
-        raise NotImplementedError
-
     def spent(self) -> int:
         """The scores that count toward the budget. Stored reruns count only once they are drawn."""
         if self.rules.about != RERUNS:
