@@ -145,8 +145,7 @@ class GatePlan(Plan):
         return least, row.total + unseen * self.rules.span
 
     def _draw(self) -> bool:
-        is_bounded = self.rules.span < math.inf or self.rules.awaits_span
-        if self.rules.about == TEST_SET and not is_bounded:
+        if self.rules.about == TEST_SET and not self.rules.may_pair:
             return self._draw_without_span()
         if self.rules.about == TEST_SET and not self._has_listed_known:
             self._has_listed_known = True

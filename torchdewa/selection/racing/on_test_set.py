@@ -160,8 +160,7 @@ class RaceOnTestSet(RacePlan):
         self._appoint(champions, bar)
 
     def _may_go_abreast(self) -> bool:
-        is_bounded = self.rules.span < math.inf or self.rules.awaits_span
-        return is_bounded and self.top == 1 and len(self.rows) <= _MOST_ABREAST
+        return self.rules.may_pair and self.top == 1 and len(self.rows) <= _MOST_ABREAST
 
     def _is_out(self, i: int) -> bool:
         row = self.rows[i]

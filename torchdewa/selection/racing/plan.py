@@ -17,7 +17,7 @@ LedgerName = tuple[int, ...]  # The ids of the models that it is about.
 Blocks = Callable[[LedgerName], Sequence[Block]]  # Gives the earlier blocks of a ledger.
 
 # A block is this share of the depth so far. Smaller ones waste fewer scores after a bet has paid,
-# and take more time. At these sizes the waste is 1% to 2% in `benchmarks/few_models.py`.
+# and take more time.
 _PAIRED_GROWTH = 1 / 24
 _LONE_GROWTH = 1 / 12
 _LONE_GROWTH_FOR_COSTLY_CALLS = 1 / 2  # A `min_batch` says that each call has a price of its own.
@@ -56,7 +56,7 @@ class Plan:
         self._names: dict[Ledger, LedgerName] = {}
         # By the id of a row: the ledgers that wait for its answer. A set that keeps its order.
         self._held_up: defaultdict[int, dict[Ledger, None]] = defaultdict(dict)
-        self._ready = deque(i for i, row in enumerate(rows) if row.waiting)
+        self._requeue()
         self._random = random.Random(f"{rules.seed} {rules.history}")
         self._order = Order(rules.size, rules.about == RERUNS, self._random)
         self._entrants: set[int] = set()  # The ids in the last paired block.

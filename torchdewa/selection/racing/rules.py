@@ -21,3 +21,8 @@ class Rules(NamedTuple):
     def least_step(self) -> int:
         """The fewest examples to ask of a model at once. Whole batches, unless they are large."""
         return max(min(self.batch_size, self.size // 25), self.min_batch)
+
+    @property
+    def may_pair(self) -> bool:
+        """Whether paired bets count, or may come to count with the first score."""
+        return self.span < math.inf or self.awaits_span
