@@ -10,6 +10,7 @@ import types
 import uuid
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -223,6 +224,51 @@ def test_bfloat16_travels_and_other_things_are_refused_at_once():
     assert result.arrays.to_torch_state_dict()["value"][0] == 0.5
     with pytest.raises(TypeError, match="Model 'odd' must be an ArrayRecord"):
         flower.SelectorStrategy({"odd": "weights.pt"})
+
+
+class WithExtraState(torch.nn.Linear):
+    def __init__(self, extra):
+        super().__init__(1, 1)
+        self.extra = extra
+
+    def get_extra_state(self):
+        return self.extra
+
+
+@pytest.mark.parametrize(
+    ("model", "keys"),
+    [
+        ({"w": np.arange(3.0)}, ["w"]),
+        ([torch.ones(2), torch.arange(3.0, requires_grad=True)], ["0", "1"]),
+        ({"a": torch.ones(2), 7: np.arange(3.0)}, ["a", "7"]),
+        (WithExtraState(torch.arange(3.0)), ["weight", "bias", "_extra_state"]),
+    ],
+)
+def test_tensors_and_numpy_arrays_travel_in_dicts_and_lists(model, keys):
+    grid, received = Grid(), []
+
+    def score(name, arrays):
+        received.append(arrays)
+        return 0.5
+
+    context = app.Context(1, 1, {}, app.RecordDict(), {})
+    grid.nodes, grid.evaluate = {1: ""}, lambda message: flower.reply(message, context, score, 9)
+    flower.SelectorStrategy({"only": model}, 1.0).start(grid, num_rounds=1)
+    assert list(received[0]) == keys
+    assert received[0].to_numpy_ndarrays()[-1].tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        (WithExtraState({"step": 3}), "type dict under '_extra_state'"),
+        ({"w": np.array([None])}, "objects under 'w'"),
+        ([torch.eye(2).to_sparse()], "sparse"),
+    ],
+)
+def test_a_part_that_cannot_travel_is_named_before_any_round(model, cause):
+    with pytest.raises(TypeError, match=f"Model 'odd' has .*{cause}"):
+        flower.SelectorStrategy({"odd": model})
 
 
 def test_only_what_is_sent_is_serialized(monkeypatch):

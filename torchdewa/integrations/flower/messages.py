@@ -3,8 +3,9 @@
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
 
 from ...selection.scores import hold, read_back
 from ...support.arguments import integer, positive
@@ -67,24 +68,52 @@ def scores_in(content: RecordDict, count: int) -> list[float]:
 
 
 def require_sendable(name: Hashable, model: Any) -> None:
-    state = model.state_dict() if isinstance(model, torch.nn.Module) else model
-    if not isinstance(state, Mapping | list | ArrayRecord):
+    """Refuse what `arrays_of` could not convert. It copies no weights."""
+    parts = _parts_of(model)
+    if parts is None:
         raise TypeError(
-            f"Model {name!r} must be an ArrayRecord, a torch module or a state dict, but got "
-            f"{type(model).__name__}."
+            f"Model {name!r} must be an ArrayRecord, a torch module, or a dict or a list of tensors "
+            f"or NumPy arrays, but got {type(model).__name__}."
         )
+    for key, part in parts.items():
+        if (fault := _fault_of(part)) is not None:
+            raise TypeError(
+                f"Model {name!r} has {fault} under {key!r}, and Flower sends only arrays of "
+                "numbers. Make that a dense tensor, or pass a state dict without it."
+            )
 
 
 def arrays_of(model: Any) -> ArrayRecord:
-    """Flower sends NumPy's types. So bfloat16 travels as float32, which holds it exactly."""
+    """The keys of a list's arrays are their places, as in Flower's `to_numpy_ndarrays`."""
     if isinstance(model, ArrayRecord):
         return model
+    return ArrayRecord({key: _array_of(part) for key, part in (_parts_of(model) or {}).items()})
+
+
+def _parts_of(model: Any) -> dict[str, Any] | None:
     state = model.state_dict() if isinstance(model, torch.nn.Module) else model
-    if isinstance(state, Mapping):
-        state = {name: _widened(part) for name, part in state.items()}
-    return ArrayRecord(state)
+    if isinstance(state, list | tuple):
+        state = dict(enumerate(state))
+    if not isinstance(state, Mapping | ArrayRecord):
+        return None
+    return {str(key): part for key, part in state.items()}
 
 
-def _widened(part: Any) -> Any:
-    is_float = isinstance(part, torch.Tensor) and part.is_floating_point()
-    return part.float() if is_float and part.dtype not in _IN_NUMPY else part
+def _fault_of(part: Any) -> str | None:
+    if isinstance(part, torch.Tensor):
+        is_plain = part.layout == torch.strided and not (part.is_quantized or part.is_meta)
+        return None if is_plain else "a sparse, quantized or meta tensor"
+    if isinstance(part, np.ndarray | np.generic):
+        return "an array of objects" if part.dtype.hasobject else None
+    return None if isinstance(part, Array) else f"a value of type {type(part).__name__}"
+
+
+def _array_of(part: Any) -> Array:
+    """Flower sends NumPy's types. So bfloat16 travels as float32, which holds it exactly."""
+    if isinstance(part, Array):
+        return part
+    if isinstance(part, torch.Tensor):
+        if part.is_floating_point() and part.dtype not in _IN_NUMPY:
+            part = part.float()
+        part = part.numpy(force=True)
+    return Array.from_numpy_ndarray(np.asarray(part))

@@ -32,7 +32,8 @@ class SelectorStrategy(Strategy):
     come.
 
     Args:
-        models: By name, each an `ArrayRecord`, a torch module or a state dict.
+        models: By name, each an `ArrayRecord`, a torch module, or a dict or a list of tensors or
+            NumPy arrays.
         checkpoint: A file that is written after each round, and resumed from if it is there.
         min_nodes: The nodes to wait for before the first round.
         budget, options: As for `Selector`.
