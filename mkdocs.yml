@@ -29,6 +29,9 @@ nav:
       - race.md
       - gate.md
       - checkpoints.md
+      - inspect.md
+      - recipes.md
+      - sklearn.md
       - selector.md
       - learners.md
       - files.md

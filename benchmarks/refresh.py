@@ -17,7 +17,7 @@ BLOCK = re.compile(
     r"^(<!-- (?!end)(\w+)([\w ]*) -->\n).*?^(?=<!-- end -->)", re.DOTALL | re.MULTILINE
 )
 ON_DATA = ("racing", "few_models", "serving", "selection", "tradeoff", "paced")
-BENCHMARKS = (*ON_DATA, "confidence", "speed", "network", "reading")
+BENCHMARKS = (*ON_DATA, "confidence", "speed", "network", "reading", "inspect_race")
 
 
 def output_of(name: str, parts: list[str], data: Path) -> str:

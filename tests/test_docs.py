@@ -13,21 +13,16 @@ from pathlib import Path
 import pytest
 import torch
 from events import read_run
+from manual import blocks
 
 import torchdewa
 from torchdewa.cli import main
 
 ROOT = Path(__file__).parents[1]
 MODULES = [".", ".streams", ".distributed"]
-MODULES += [f".integrations.{name}" for name in ("flower", "lightning", "sklearn")]
+MODULES += [f".integrations.{name}" for name in ("flower", "inspect_ai", "lightning", "sklearn")]
 pytestmark = pytest.mark.slow
 PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
-    )
 
 
 @pytest.fixture(autouse=True)
@@ -50,7 +45,11 @@ def torchrun(ranks, script):
     return python("-m", "torch.distributed.run", "--nproc-per-node", ranks, *address, script)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+# The code of inspect.md and recipes.md needs a model, and runs with those libraries' tests.
+WITH_CODE = [p for p in PAGES if blocks(p, "python") and p.stem not in ("inspect", "recipes")]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda p: p.name)
 def test_the_python_runs(page):
     if extra := {"flower": "flwr", "lightning": "lightning"}.get(page.stem):
         pytest.importorskip(extra)
@@ -75,7 +74,8 @@ def test_each_public_class_has_an_example_that_runs(path):
     for name in module.__all__:
         value = getattr(module, name)
         assert f"::: {module.__name__}.{name}\n" in reference or path != "."
-        if inspect.isclass(value) and not issubclass(value, Exception):
+        is_a_result = name in ("InspectRace", "InspectGate")  # Users do not build these.
+        if inspect.isclass(value) and not issubclass(value, Exception) and not is_a_result:
             assert ">>>" in value.__doc__, name
         names = {"torch": torch, "torchdewa": torchdewa}
         for test in (

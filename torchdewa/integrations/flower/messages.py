@@ -72,8 +72,8 @@ def require_sendable(name: Hashable, model: Any) -> None:
     parts = _parts_of(model)
     if parts is None:
         raise TypeError(
-            f"Model {name!r} must be an ArrayRecord, a torch module, or a dict or a list of tensors "
-            f"or NumPy arrays, but got {type(model).__name__}."
+            f"Model {name!r} must be an ArrayRecord, a torch module, or a dict or a list of "
+            f"tensors or NumPy arrays, but got {type(model).__name__}."
         )
     for key, part in parts.items():
         if (fault := _fault_of(part)) is not None:

@@ -42,7 +42,7 @@ def of_search(fits: Fits, format_results: Format, metric: str | None, winner: in
         if f"rank_{name}" in results:
             means = results[f"mean_{name}"]
             if not names or name == f"test_{metric}":
-                means = _with_winner_first(means, is_fitted.all(axis=1), winner)
+                means = _with_winner_first(means, results["n_folds"] == shape[1], winner)
             results[f"rank_{name}"] = _ranks(means)
     return results
 

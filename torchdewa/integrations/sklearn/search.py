@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -61,6 +62,8 @@ class RaceSearchCV(GridSearchCV):
         True
     """
 
+    cv: Any
+
     def __init__(
         self,
         estimator: Any,
@@ -100,8 +103,10 @@ class RaceSearchCV(GridSearchCV):
         self.perfect = perfect
         self.worst = worst
 
-    def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
-        """Race, and refit the best. `params` go where `GridSearchCV` sends them."""
+    def fit(self, X: Any, y: Any = None, *, groups: Any = None, **params: Any) -> Self:
+        """Race, and refit the best. `groups` and `params` go where `GridSearchCV` sends them."""
+        if groups is not None:
+            params["groups"] = groups
         collector = FoldCollector(self.cv, is_classifier(self.estimator))
         self.cv = collector
         try:
@@ -123,15 +128,15 @@ class RaceSearchCV(GridSearchCV):
         race = self._race(candidates, len(folds), allowed, random_state)
         latest: results.Results = {}
 
-        def evaluate(chosen: list[dict[str, Any]], splitter: Any) -> list[Outcome]:
+        def evaluate(parent: Any, chosen: list[dict[str, Any]], splitter: Any) -> list[Outcome]:
             nonlocal latest
-            with self._subtask(search_context, "race-round", len(chosen)) as context:
+            with self._subtask(parent, "race-round", len(chosen)) as context:
                 callbacks = {} if context is None else {"callback_ctx": context}
                 latest = evaluate_candidates(chosen, splitter, **callbacks)
             return latest["outcomes"]
 
-        fits = Fits(evaluate, candidates, folds, allowed, self.error_score)
-        with self._subtask(callback_ctx, "search", None) as search_context:
+        with self._subtask(callback_ctx, "search", None) as search:
+            fits = Fits(partial(evaluate, search), candidates, folds, allowed, self.error_score)
             if not self._has_metric_to_race():
                 fits.make_all()
             winner = racing.run(race, fits, metric)
