@@ -1,6 +1,5 @@
 """`compare` finds the models, the metric and its direction, and says so; or else it refuses."""
 
-import argparse
 import json
 import math
 import shlex
@@ -14,29 +13,16 @@ import pytest
 import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from judging import judge, ranking
 from torch.utils.tensorboard import SummaryWriter
 from writers import WRITERS, save
 
 import torchdewa as td
-from torchdewa.cli import compare, main, sources
-from torchdewa.cli.verdict import verdict_on
+from torchdewa.cli import main
 from torchdewa.evaluation.ranking import rank_models
-from torchdewa.readers.formats import folders
+from torchdewa.readers.formats import listing
 
 FOLDS = "split0_test_score,split1_test_score,split2_test_score"
-
-
-def judge(path, *flags):
-    """The ranked models, and the first lines."""
-    compare.add_arguments(parser := argparse.ArgumentParser())
-    options = parser.parse_args([str(path), *flags])
-    models = rank_models(data := sources.load(options), 1, options.rank_by)
-    verdict = verdict_on(data, models, 1, options.rank_by)
-    return models, " ".join([*verdict[:3], *verdict.cautions])
-
-
-def ranking(path, *flags):
-    return " ".join(model.name for model in judge(path, *flags)[0])
 
 
 # Each has the file's name and flags, its lines between bars, the ranking, and words that are said.
@@ -44,7 +30,7 @@ READ = [
     ("f1_by_site.csv", "site,oak,elm|x,.8,.6|y,.9,.7", "oak elm", "by the file's name"),
     ("results.csv", "site,oak,elm|x,.8,.6|y,.9,.7", "elm oak", "lower is taken as better"),
     ("f1.csv --minimize", "site,oak,elm|x,.8,.6|y,.9,.7", "elm oak", "as you asked"),
-    ("a.csv", "step,elm/acc,oak/acc|1,.5,.7|2,.6,.8", "oak/acc elm/acc", "(--minimize), elm/acc"),
+    ("a.csv", "step,elm/acc,oak/acc|1,.5,.7|2,.6,.8", "oak/acc elm/acc", "going by the name"),
     ("a.csv --cost-column acc", "step,p_acc,p_loss,q_acc,q_loss|1,.5,1,.7,2", "q_acc p_acc", "'acc'"),
     (
         "a.csv",
@@ -58,12 +44,12 @@ READ = [
     ("a.csv", "model,law,art|elm,5,7|oak,1,3|mean,3,5", "oak elm", "2 models"),
     ("a.csv", "model,law,art|elm,5,7|oak,1,3|mean,9,9", "oak elm mean", "counts as a model"),
     ("a.csv", "model,dtype,law,art|elm,half,5,7|elm,full,4,6|oak,full,1,3|ash,full,8,8", "oak / full elm / full elm / half ash / full", ""),
-    ("a.csv --cost-column f1", ",f1,log_loss|elm,.7,.2|oak,.9,.3", "oak elm", "no clear winner"),
+    ("a.csv --cost-column f1", ",f1,log_loss|elm,.7,.2|oak,.9,.3", "oak elm", "whether a lead is chance"),
     ("a.csv", "model,riddle,loss|oak,a,1|oak,b,8|oak,c,8|elm,c,9|elm,b,9|ash,a,5", "oak elm ash", "3 riddles"),
     ("a.csv", "model,qn,loss|oak,7,1|oak,3,8|elm,3,9|elm,7,2", "oak elm", "2 tasks"),
     ("a.csv", "model,loss|oak,1|oak,8|oak,8|elm,9|elm,9", "oak elm", "paired by position"),
     ("a.csv", "model,task,time,seed,acc|p,x,.3,0,.5|p,x,.4,1,.6|q,x,.5,0,.7|q,x,.6,1,.9", "q p", "2 repeats"),
-    ("a.csv", "model,task,loss,acc|p,x,1,.1|p,y,1,.1|q,x,2,.9|q,y,2,.9", "p q", "It also has 'acc'"),
+    ("a.csv", "model,task,loss,acc|p,x,1,.1|p,y,1,.1|q,x,2,.9|q,y,2,.9", "p q", "--cost-column acc gives q"),
     ("a.csv", f"params,{FOLDS}|oak,.8,.8,.8|elm,.1,.1,.1|ash,.99,.99,", "oak elm ash", "a fit failed: ash"),
     ("a.csv", f"iter,params,{FOLDS}|0,ash,.9,.9,.9|0,oak,1,1,1|0,elm,1,1,1|1,oak,.8,.8,.8|1,elm,.7,.7,.7", "oak elm ash", "dropped them early: ash"),
     ("a.csv", "model,task,loss|oak,a,1|elm,a,2|elm,b,2|elm,c,2|ash,a,9|ash,b,9|ash,c,9", "elm oak ash", "oak is ahead of elm on the 1 task"),
@@ -80,10 +66,10 @@ READ = [
     ("a.csv", "dataset,elm,oak,All|x,4,2,3|y,8,4,6|All,6,3,4.5", "oak elm", "2 models, 2 datasets"),
     ("a.csv", ",acc,acc|task,x,y|model,,|elm,.5,.6|oak,.7,.9", "oak elm", "'model', ranked by 'acc', and higher"),
     ("a.csv", ",,acc,acc|,,mean,std|model,task,,|p,x,.5,.9|p,y,.5,.9|q,x,.7,.1|q,y,.8,.1", "q p", "2 tasks"),
-    ("a.csv --cost-column value", "number,value,start,params_model|0,.4,10:01,svm|1,.2,10:02,svm|2,.3,10:03,knn", "1 2 0", "To rank by 'params_model'"),
+    ("a.csv --cost-column value", "number,value,start,params_model|0,.4,10:01,svm|1,.2,10:02,svm|2,.3,10:03,knn", "1 2 0", "the column 'number'"),
     ("a.csv", "Rank (Borda),Model,law,art|1,oak,7,8|2,elm,5,6|3,ash,1,2", "oak elm ash", "the column 'Rank (Borda)'"),
     ("a.csv --maximize", "model,# Shots,law (5-shot),art|elm,5,1,6|oak,0,9,5", "oak elm", "2 tasks"),
-    ("a.csv --maximize", "model,date understanding,law,art|elm,55.5,50,60|oak,51.5,70,90", "oak elm", "'date understanding' is not taken"),
+    ("a.csv --maximize", "model,date understanding,law,art|elm,59.5,50,60|oak,51.5,52,61", "oak elm", "date understanding' gives elm"),
     ("a.csv --maximize", "task,elm,oak|Params (B),70,7|Context length,9000,400|law,5,6|art,7,8|Time (s),90,3", "oak elm", "2 tasks"),
     ("a.csv", "dataset,elm,oak,Δ,Improvement (%)|x,9,8,1,11.1|y,8,6,2,25", "oak elm", "2 models"),
     ("a.csv", "dataset,elm,oak,best|x,4,2,2|y,5,6,5", "oak elm", "2 models"),
@@ -119,7 +105,7 @@ REFUSED = [
     ("a.csv", "step,loss,accuracy|1,2,.5|2,1,.6", "one run's metrics"),
     ("a.csv", "step,p_acc,p_loss,q_acc,q_loss|1,.5,1,.7,2", "'acc', 'loss'"),
     ("a.csv", "who,law,art|elm,5,6|oak,7,9", "--models-in rows, or --models-in columns"),
-    ("a.csv", "model,stars,law,art|elm,9000,50,60|oak,700,70,90", "'stars' is unlike.*'law,art'"),
+    ("a.csv", "model,stars,law,art|elm,9000,50,60|oak,700,70,90", "'stars' is unlike.*--cost-column law,art.*--maximize"),
     ("a.csv", "model,law acc,art error|elm,5,6|oak,7,9", "higher is better for 'law acc'"),
     ("a.csv", "model,split,loss|p,train,1|p,test,3|q,train,2|q,test,2", "--where split=test"),
     ("a.csv", "task,k,elm,oak|x,2,30.5,20.5|y,3,28,26", "scale of 'k'.*--experts"),
@@ -213,7 +199,9 @@ def test_tensorboard_s_tags_are_listed_and_a_run_that_diverged_loses(tmp_path):
             for step, loss in enumerate(losses):
                 for tag, value in {"val/loss": loss, "train/loss": 1, "lr": 0.1}.items():
                     log.add_scalar(tag, value, step)
-    with pytest.raises(ValueError, match=r"metrics 'val/loss', 'train/loss'\. Name one"):
+    with pytest.raises(
+        ValueError, match=r"metrics 'val/loss', 'train/loss'\. Add --cost-column val/loss"
+    ):
         judge(tmp_path)
     assert ranking(tmp_path, "--cost-column", "val/loss") == "oak elm"
 
@@ -224,7 +212,7 @@ def test_a_folder_s_limits_hold_for_the_whole(tmp_path, monkeypatch):
     assert "more than 6 levels down" in judge(tmp_path)[1]
     with pytest.raises(ValueError, match="past the limit of 99 "):
         judge(tmp_path, "--max-cells", "99")
-    monkeypatch.setattr(folders, "MOST_FILES", 1)
+    monkeypatch.setattr(listing, "MOST_FILES", 1)
     with pytest.raises(ValueError, match="over 1 files"):
         judge(tmp_path)
     (tmp_path / "empty").mkdir()

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -140,9 +141,7 @@ def test_what_may_be_wrong_is_a_warning(saved, content, words):
 @pytest.mark.slow
 def test_a_duplicate_names_the_column_that_tells_it_apart(saved, compare):
     file = saved("day,expert,lead,cost\n1,p,1,5\n1,p,2,1\n1,q,1,4\n1,q,2,7\n")
-    assert "Column 'lead' tells them apart: pick rows with `where` (--where lead=1)" in compare(
-        file
-    )
+    assert re.search("Column 'lead' tells them apart. Add .*--where lead=1", compare(file))
     assert "That column has '1', '2'" in compare(file, "--where", "lead=3")
     assert compare(file, "--where", "lead=1.0")[1]["models"][0]["name"] == "q"
 
@@ -158,7 +157,9 @@ def test_negative_costs_are_reported_in_the_file_s_units(saved, compare):
 @pytest.mark.slow
 def test_a_learner_that_has_heard_nothing_is_undecided(saved, compare, name):
     records = json.dumps([{"p": 0.8, "q": 0.2}] * 3)
-    output, results = compare(saved(zipped({"t": records}) if "zip" in name else records, name))
+    output, results = compare(
+        saved(zipped({"t": records}) if "zip" in name else records, name), "--eta=1"
+    )
     (line,) = [line for line in output.splitlines() if line.startswith("DEWA-C")]
     assert "undecided" in line and results["best_expert"] == "q"
 

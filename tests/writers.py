@@ -130,7 +130,7 @@ def _(path, scores):
                 t: {"alias": t, "perplexity,none": 9.0, "acc,none": v, "acc_stderr,none": "N/A"}
                 for t, v in values.items()
             }
-            run = {"results": results | {"suite": {"acc,none": 0.0}}, "model_name": model}
+            run = {"results": results | {"suite": {"alias": "suite"}}, "model_name": model}
             run["higher_is_better"] = {task: {"acc": True, "perplexity": False} for task in results}
             run["group_subtasks"] = {"suite": list(results)}
             save(path / f"org__{model}" / f"results_2026-01-{day}.json", run)
@@ -189,7 +189,10 @@ def _(path, scores):
 @writer("MTEB")
 def _(path, scores):
     for model, task, value in long(scores).to_numpy():
-        subsets = {"dev": [{"main_score": 0.0}], "test": [{"main_score": value, "f1": 0.0}] * 2}
+        subsets = {
+            "dev": [{"main_score": value - 0.2}],
+            "test": [{"main_score": value + 0.1, "f1": 0.0}] * 2,
+        }
         result = {"task_name": task, "mteb_version": "2.0", "scores": subsets}
         save(path / model / "no_revision_available" / f"{task}.json", result)
         save(path / model / "no_revision_available/model_meta.json", {"n_parameters": 5})

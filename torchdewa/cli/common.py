@@ -2,15 +2,19 @@
 
 import argparse
 import itertools
+import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import platformdirs
 import torch
 from tqdm import tqdm
 
 from ..support.text import printable, slug
+
+_WRITTEN = ".", "results.json", "results.csv", "models.csv"  # The output folder, and its tables.
 
 
 def count(text: str) -> int:
@@ -44,13 +48,25 @@ def usable_device(name: str) -> str:
     return name
 
 
-def make_folder(given: Path | None, name: str) -> Path:
-    """The folder that was asked for, or a new one."""
+def make_folder(given: Path | None, name: str, source: Path | None = None) -> Path:
+    """The folder that was asked for, or a new one that is not inside the `source` that is read."""
+    read = source and source.expanduser().resolve()
     folder = given
     if folder is None:
+        homes = [
+            Path("runs"),
+            Path("torchdewa-runs"),
+            Path(tempfile.gettempdir(), "torchdewa-runs"),
+        ]
+        homes.append(platformdirs.user_cache_path("torchdewa") / "runs")
+        home = next(
+            (k for k in homes if not (read and k.resolve().is_relative_to(read))), homes[-1]
+        )
         stem = f"{slug(name)}-{time.strftime('%Y%m%d-%H%M%S')}"
-        candidates = (Path("runs", stem + (f"-{k}" if k else "")) for k in itertools.count())
+        candidates = (home / (stem + (f"-{k}" if k else "")) for k in itertools.count())
         folder = next(path for path in candidates if not path.exists())
+    elif read in [(folder / name).resolve() for name in _WRITTEN]:
+        raise ValueError(f"--out {folder} would write over what is being read. Name another.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

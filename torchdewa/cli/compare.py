@@ -1,6 +1,7 @@
-"""Rank the models in FILE, and show how few evaluations and words would have found the best.
+"""Rank the models in FILE, and say what could change the winner.
 
-It prints two tables, and writes them as JSON and CSV, with a picture and TensorBoard logs.
+It writes the ranking as JSON and CSV too, with a picture. For results over many steps, it shows
+how few evaluations and words would have found the best, with TensorBoard logs.
 """
 
 import argparse
@@ -10,15 +11,22 @@ import shlex
 
 import torch
 
-from ..evaluation.comparison import compare, write_csv
+from ..evaluation.comparison import Row, compare, write_csv
 from ..evaluation.lineups import budget_lineup, usual_lineup
-from ..evaluation.ranking import rank_models, weighted
+from ..evaluation.ranking import Model, rank_models, weighted
 from ..evaluation.replay import replay
 from ..primitives.aggregation import exponent, name_of
 from ..readers.named_costs import NamedCosts
 from ..support.arguments import optional_positive
-from . import common, report, sources
+from . import common, other_ways, report
+from .sources import add_arguments as add_source_arguments
 from .verdict import verdict_on
+
+_TOP = 15
+_FEWEST_DAYS_TO_LEARN = 20
+# Learners whose table is not shown still play for results.json, unless a day is larger than this.
+_MOST_MODELS_UNSEEN = 1000
+_MOST_CELLS_UNSEEN = 200_000
 
 
 def _aggregation(text: str) -> float:
@@ -29,9 +37,15 @@ def _aggregation(text: str) -> float:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    sources.add_arguments(parser)
-    ranking = "a model's mean over the days, its last day, or its best day (mean)"
-    parser.add_argument("--rank-by", choices=("mean", "last", "best"), default="mean", help=ranking)
+    add_source_arguments(parser)
+    parser.add_argument(
+        "--rank-by",
+        choices=("mean", "last", "best", "rank"),
+        default="mean",
+        help="a model's mean, its last step, its best step, or its mean rank over the tasks (mean)",
+    )
+    shown = f"how many models to show ({_TOP})"
+    parser.add_argument("--top", type=common.count, default=_TOP, metavar="N", help=shown)
     add = parser.add_argument_group("the learners").add_argument
     add(
         "--aggregation",
@@ -53,14 +67,19 @@ def run(options: argparse.Namespace) -> None:
     p, budget = options.aggregation, optional_positive("--budget", options.budget)
     device = common.usable_device(options.device)
     scale = optional_positive("--scale", options.scale)
-    given = sources.load(options)
+    given = other_ways.load_or_explain(options)
     shifted = _shifted(given, is_norm := 1 < p < math.inf)
     ranked, data = shifted if is_norm else given, weighted(shifted)
     models = rank_models(ranked, p, options.rank_by)
     verdict = verdict_on(ranked, models, p, options.rank_by)
+    verdict.cautions.extend(other_ways.other_winners(options, given))
     days, n, s = data.costs.shape
     scale = scale or _mean_sum(data) or 1.0
     lineup = usual_lineup(n, p, scale) if budget is None else budget_lineup(n, s, p, scale, budget)
+    with_learners = _shows_learners(given, options)
+    is_large = n > _MOST_MODELS_UNSEEN or n * s > _MOST_CELLS_UNSEEN
+    if is_large and not (with_learners or _speaks_of_learners(options)):
+        lineup = {}
     shared = {"eta": options.eta, "half_life": options.half_life, "seed": options.seed}
     learners = {
         label: build(n, s, runs=options.seeds, device=device, **shared)
@@ -68,7 +87,7 @@ def run(options: argparse.Namespace) -> None:
     }
 
     source = "sample" if options.file is None else options.file.resolve().name
-    folder = common.make_folder(options.out, source)
+    folder = common.make_folder(options.out, source, options.file)
     with common.progress(days * len(learners)) as bar:
         comparison = compare(learners, data, models, folder, bar.update)
     race = replay(given, options.seed, options.seeds) if p == 1 else None
@@ -84,20 +103,38 @@ def run(options: argparse.Namespace) -> None:
         cautions=verdict.cautions,
     )
     (folder / "results.json").write_text(results + "\n")
-    write_csv(folder / "results.csv", comparison.rows)
-    write_csv(folder / "models.csv", comparison.models)
-    picture, lead = folder / "comparison.png", "Best" if verdict.clear else "No clear winner. First"
-    over = None if p == 1 else f"l{p:g} norm" if is_norm else str(name_of(p))
+    write_csv(folder / "results.csv", Row, comparison.rows)
+    write_csv(folder / "models.csv", Model, comparison.models)
+    picture, lead = (
+        folder / "comparison.png",
+        "Best" if verdict.clear else "First, with no clear lead",
+    )
+    over = f"l{p:g} norm" if is_norm else str(name_of(p))
+    over = "" if p == 1 or options.rank_by == "rank" else over
     title = f"{source}: {verdict.size}. {lead}: {comparison.best[0]}"
-    plot_comparison(comparison, title, 1.0 if over else comparison.cells_a_day, picture)
+    unit = 1.0 if over else comparison.cells_a_day
+    plot_comparison(comparison, title, unit, options.top, with_learners, picture)
 
     if options.json:
         print(results)
         return
-    print(report.text(comparison, verdict, source, over))
+    print(report.text(comparison, verdict, source, over, options.top, with_learners))
     print(f"\nPicture: {picture}")
-    if days > 1:
+    if with_learners:
         print(f"Curves:  tensorboard --logdir {shlex.quote(str(folder))}")
+
+
+def _shows_learners(data: NamedCosts, options: argparse.Namespace) -> bool:
+    """If there is a run of days to learn from, or the user has spoken of days or of learners."""
+    days = len(data.costs)
+    reading = data._reading
+    is_asked = reading.units[0] == "day" or options.day is not None or _speaks_of_learners(options)
+    return days > 1 and (is_asked or (reading.timed and days >= _FEWEST_DAYS_TO_LEARN))
+
+
+def _speaks_of_learners(options: argparse.Namespace) -> bool:
+    settings = options.budget, options.eta, options.half_life, options.scale
+    return any(value is not None for value in settings)
 
 
 def _shifted(data: NamedCosts, is_norm: bool) -> NamedCosts:
@@ -108,6 +145,7 @@ def _shifted(data: NamedCosts, is_norm: bool) -> NamedCosts:
     costs = costs if data.present is None else torch.where(data.present[:, None], costs, 0)
     units = "So are the models' norms." if is_norm else "The tables are in the file's units."
     note = f"Some costs are negative, so the learners' costs are shifted by {-least:g}. {units}"
+    data._reading.cost_notes.append(note)
     return dataclasses.replace(data, costs=costs, notes=[*data.notes, note])
 
 

@@ -3,49 +3,57 @@
 import textwrap
 
 from ..evaluation.comparison import Comparison, Row
-from ..evaluation.ranking import Model
 from ..support.text import printable
 from .common import table
-from .verdict import Verdict
+from .verdict import Verdict, share_missing
 
 _WIDTH = 100
 _RELIABLE = 0.9
+_FEWEST_FOR_A_RACE = 30  # tasks or examples. With fewer, a Race is of no interest.
 _COLUMNS = (
-    "Regret: what a learner's picks cost a day, over all the servers, beyond the best model, "
-    "± one deviation over the runs. It is below 0 if switching paid. "
+    "Regret: what a learner's picks cost in a {day}, over all the {server}s, beyond the best "
+    "model, ± one deviation over the runs. It is below 0 if switching paid. "
     "Scored: the share of the cells that it evaluated. A word is one number sent, and EWA "
-    "sends them all. Ends on: its favourite after the last day, and the share of runs that agree."
+    "sends them all. Ends on: its favourite after the last {day}, and the share of runs that agree."
 )
 
 
-def text(comparison: Comparison, verdict: Verdict, source: str, over: str | None) -> str:
+def text(
+    comparison: Comparison, verdict: Verdict, source: str, over: str, top: int, with_learners: bool
+) -> str:
     """`over` names the aggregation, unless it is the sum."""
     data = comparison.data
-    said = {*verdict.cautions, *(f"Warning: {caution}" for caution in verdict.cautions)}
-    notes = [
-        textwrap.shorten(printable(n), 3 * _WIDTH, placeholder=" ...")
-        for n in data.notes
-        if n not in said
-    ]
+    day, server = data._reading.units
     cautions = [_wrap(f"! {caution}", "  ") for caution in verdict.cautions]
     parts = [
         f"{printable(verdict.reading)}\n{printable(source)}: {verdict.size}",
         "\n".join([_wrap(verdict.winner), *cautions]),
-        _models(comparison, over),
+        _models(comparison, over, top),
         _wrap(verdict.margin),
     ]
-    if len(data.costs) > 1:
-        parts += [_wrap(_what_it_took(comparison)), _learners(comparison.rows), _wrap(_COLUMNS)]
-    elif race := comparison.race:
+    if with_learners:
+        parts.append(_wrap(_what_it_took(comparison)))
+        legend = _COLUMNS.format(day=day, server=server)
+        legend += "" if day == "day" else f" In the table, a day is one {day}."
+        parts += [_learners(comparison.rows), _wrap(legend)]
+    elif (race := comparison.race) and len(data.servers) >= _FEWEST_FOR_A_RACE:
         parts.append(
             _wrap(
                 f"A Race would have paid for {race.share_scored:.0%} of these "
-                f"{data.costs.numel():,} scores to prove the best on just these "
-                f"{data._reading.units[1]}s. It was right in {race.agreement:.0%} of "
-                f"{race.runs} runs."
+                f"{data.costs.numel():,} scores to prove the best on just these {server}s. It was "
+                f"right in {race.agreement:.0%} of {race.runs} runs."
             )
         )
-    return "\n\n".join(parts + ["\n".join(_wrap(f"- {n}", "  ") for n in notes)] * bool(notes))
+
+    said = {*verdict.cautions, *(f"Warning: {caution}" for caution in verdict.cautions)}
+    notes = [note for note in data.notes if note not in said]
+    if not (with_learners or over):
+        notes = [note for note in notes if note not in data._reading.cost_notes]
+    shortened = [
+        textwrap.shorten(printable(note), 3 * _WIDTH, placeholder=" ...") for note in notes
+    ]
+    parts.append("\n".join(_wrap(f"- {note}", "  ") for note in shortened))
+    return "\n\n".join(filter(None, parts))
 
 
 def _what_it_took(comparison: Comparison) -> str:
@@ -54,12 +62,13 @@ def _what_it_took(comparison: Comparison) -> str:
     finders = [r for r in comparison.rows if r.final_expert == best and r.agreement >= _RELIABLE]
     if not finders:
         return f"No learner ends on {best} in {_RELIABLE:.0%} of its runs."
+    day = comparison.data._reading.units[0]
     cells = min(finders, key=lambda row: row.share_scored)
     words = min(finders, key=lambda row: row.share_of_ewa)
     return (
         f"To end on {best} in at least {_RELIABLE:.0%} of the runs, it was enough to score "
         f"{cells.share_scored:.0%} of the cells ({cells.learner}), or to send "
-        f"{words.words_per_day:,.1f} words a day, {words.share_of_ewa:.0%} of them all "
+        f"{words.words_per_day:,.1f} words a {day}, {words.share_of_ewa:.0%} of them all "
         f"({words.learner})."
     )
 
@@ -73,24 +82,38 @@ def _digits(value: float, count: int) -> str:
     return f"{value:#.{count}g}".removesuffix(".")
 
 
-def _models(comparison: Comparison, over: str | None) -> str:
+def _models(comparison: Comparison, over: str, top: int) -> str:
     """Gaps are by the cell and in the file's units, unless `over` names another aggregation."""
-    data, ranked = comparison.data, comparison.models
-    gaps, unit = data._filled is not None, 1.0 if over else comparison.cells_a_day
+    data = comparison.data
+    shown = comparison.models[:top]
+    unit = 1.0 if over else comparison.cells_a_day
+    by_rank = comparison.rank_by == "rank"
 
-    def cells(rank: int, model: Model) -> list[str]:
-        behind = [model.behind, *[model.shared_behind] * gaps]
-        own = ["" if rank == 1 or gap is None else _digits(gap / unit, 3) for gap in behind]
-        own.append("" if rank == 1 or model.margin is None else f"± {model.margin / unit:.2g}")
-        coverage = f"{min(model.coverage, 0.99) if model.coverage < 1 else 1:.0%}"
-        own += ["<1%" if model.coverage < 0.005 else coverage] * gaps
-        values = [model.cost] * bool(over) + [model.per_cell]
-        return [str(rank), model.name, *(_digits(value, 4) for value in values), *own]
+    def gaps(values: list[float | None], form: str = "{}", digits: int = 3) -> list[str]:
+        texts = ["" if gap is None else form.format(_digits(gap / unit, digits)) for gap in values]
+        return ["", *texts[1:]]
 
-    header = ["rank", "model", *[f"{over} of the costs"] * bool(over), comparison.rank_by, "behind"]
-    header += ["on shared cells", "", "coverage"] if gaps else [""]
-    rows = [cells(rank, model) for rank, model in enumerate(ranked, 1)]
-    return table([header, *rows], "><" + "".join(">" if name else "<" for name in header[2:]))
+    columns = {"rank": [str(k + 1) for k in range(len(shown))], "model": [m.name for m in shown]}
+    if over:
+        columns[f"{over} of the costs"] = [_digits(m.cost, 4) for m in shown]
+    columns["mean rank" if by_rank else comparison.rank_by] = [
+        _digits(m.per_cell, 4) for m in shown
+    ]
+    columns["behind"] = gaps([m.behind for m in shown])
+    if data._filled is not None and not by_rank:
+        columns["on shared cells"] = gaps([m.shared_behind for m in shown])
+    columns[""] = gaps([m.margin for m in shown], "± {}", 2)
+    if len(data.servers) > 1:
+        if not by_rank:
+            columns["mean rank"] = [f"{m.mean_rank:.2f}" for m in shown]
+        columns["wins"] = [f"{m.wins:,}" for m in shown]
+    if data._filled is not None:
+        columns["missing"] = [share_missing(m) for m in shown]
+
+    align = "".join("<" if name in ("model", "") else ">" for name in columns)
+    rows = table([list(columns), *zip(*columns.values(), strict=True)], align)
+    more = len(comparison.models) - len(shown)
+    return rows + (f"\nand {more:,} more: see --top, or models.csv" if more else "")
 
 
 def _learners(rows: list[Row]) -> str:

@@ -9,15 +9,17 @@ from typing import Any
 from ..readers.hpob import load_hpob, sample_path
 from ..readers.hpob_json import SPLITS, is_hpob
 from ..readers.named_costs import MAX_CELLS, NamedCosts, chosen
+from ..readers.options import flag_of
 from ..readers.user_files import options_of, read
 from .common import count
 
 _ROLES = ("day", "expert", "server", "cost")
 # Each reader's arguments, and their flags.
 _HPOB = {name: f"--{name}" for name in ("align", "split", "spaces", "servers", "normalize")}
-_TABLE = {role: f"--{role}-column" for role in _ROLES}
-_TABLE |= {name: f"--{name}" for name in ("where", "maximize", "dayfirst", "decimal", "encoding")}
-_TABLE |= {"minimize": "--minimize", "models_in": "--models-in", "weight": "--weight-column"}
+_ARGUMENTS = (
+    "where maximize minimize models_in weight dayfirst decimal encoding include exclude table"
+)
+_TABLE = {name: flag_of(name) for name in (*_ROLES, *_ARGUMENTS.split())}
 
 
 def _condition(text: str) -> tuple[str, str]:
@@ -62,8 +64,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(*flags, dest=role, metavar="NAME", help=f"the header of the {role} column")
     keeping = "keep the rows with this value; repeat it for more columns or values"
     add("--where", "--w", type=_condition, action="append", metavar="COLUMN=VALUE", help=keeping)
-    filling = "what a missing cell costs, of the models that have its day and server (mean)"
-    add("--missing", "--mi", choices=("mean", "worst", "error"), default="mean", help=filling)
+    globs: dict[str, Any] = {"action": "append", "metavar": "GLOB"}
+    add("--include", **globs, help="read only these files of a folder; it may be repeated")
+    add("--exclude", **globs, help="leave these files or folders out; it may be repeated")
+    add("--table", type=count, metavar="N", help="which table or sheet of a file, from 1")
+    add(
+        "--missing",
+        "--mi",
+        choices=("cautious", "mean", "worst", "error"),
+        default="cautious",
+        help="a missing cell counts as the mean of the other models there, or as their worst; "
+        "cautious is the mean, but never improves on a run's last number (cautious)",
+    )
     add("--maximize", action="store_true", default=None, help="the numbers are scores, not costs")
     add("--minimize", action="store_true", default=None, help="they are costs, whatever their name")
     add("--models-in", choices=("rows", "columns"), help="where a table has its models")

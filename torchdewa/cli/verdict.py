@@ -2,9 +2,13 @@
 
 from typing import NamedTuple
 
-from ..evaluation.ranking import Model, leader
+import numpy as np
+
+from ..evaluation.ranking import Model, costs_by_task, leader, standard_errors, view
 from ..readers.named_costs import NamedCosts
-from ..support.text import listed
+from ..support.text import counted, listed
+
+_ROUNDING = 1e-9
 
 
 class Verdict(NamedTuple):
@@ -17,38 +21,96 @@ class Verdict(NamedTuple):
 
 
 def verdict_on(data: NamedCosts, models: list[Model], p: float, by: str) -> Verdict:
-    reading, best, (days, n, s) = data._reading, models[0], data.costs.shape
+    reading = data._reading
+    best = models[0]
+    days, n, s = data.costs.shape
     day, server = reading.units
     way = "higher" if reading.higher else "lower"
-    taken = "taken as " * reading.guessed
-    sizes = [(n, "model"), *[(s, server)] * (s > 1), *[(days, day)] * (days > 1)]
+    taken = "taken as " if reading.guessed else ""
+    sizes = [counted(size, word) for size, word in ((s, server), (days, day)) if size > 1]
 
-    close = [model.name for model in models[1:] if not model.beaten]
-    what = {"mean": "a mean", "last": "a last value", "best": "a best value"}[by]
-    value = f"{what} of {best.per_cell:.4g}" if p == 1 else f"a cost of {best.cost:.4g}"
+    what = {"mean": "mean", "last": "last value", "best": "best value", "rank": "mean rank"}[by]
+    is_a_mean = p == 1 or by == "rank"
+    value = f"a {what} of {best.per_cell:.4g}" if is_a_mean else f"a cost of {best.cost:.4g}"
     winner = f"Best in hindsight: {best.name}, with {value}."
-    if close:
-        winner += f" There is no clear winner: its lead over {listed(close, 3)} may be chance."
+    close = [model for model in models[1:] if not model.beaten]
+    if names := [m.name for m in close if m.margin is not None or not m.behind]:
+        winner += f" There is no clear winner: its lead over {listed(names, 3)} may be chance."
 
-    covers = [f"from {server} to {server}"] * (s > 1 and p == 1)
-    if days > 1 and by == "mean":
-        covers.append(f"between blocks of {day}s" if reading.timed else f"from {day} to {day}")
-    margin = f"The 95% margin covers the spread {' and '.join(covers)}."
-    if not covers:
-        margin = "With one number for each model, there is no margin."
-    elif s > 1:
-        margin += (
-            f" So it is about {server}s like these." if p == 1 else f" The {server}s are fixed."
-        )
+    cautions = [*_on_gaps(data, models), *_on_choices(data, best.name, p, by)]
+    if p == 1 and by != "rank" and s > 1:
+        cautions += _on_tasks(view(data, p, by), models)
     return Verdict(
         f"The models are {reading.models}, ranked by {reading.metric}, and {way} is {taken}better "
         f"({reading.why}).",
-        ", ".join(f"{size:,} {word}{'s' * (size > 1)}" for size, word in sizes),
+        ", ".join([counted(n, "model"), *sizes]),
         winner,
-        [*_on_gaps(data, models), *_on_choices(data, best.name, p, by), *reading.cautions],
-        margin,
+        [*cautions, *reading.cautions],
+        _on_the_margin(data, p, by),
         not close,
     )
+
+
+def share_missing(model: Model) -> str:
+    """It is never rounded to none or to all."""
+    share = 1 - model.coverage
+    if share <= 0:
+        return ""
+    return "<1%" if share < 0.01 else ">99%" if share > 0.99 else f"{share:.0%}"
+
+
+def _on_the_margin(data: NamedCosts, p: float, by: str) -> str:
+    reading = data._reading
+    days, _, s = data.costs.shape
+    day, server = reading.units
+    if by != "rank" and standard_errors(data, p) is not None:
+        tasks = f"these {server}s" if s > 1 else f"this {server}"
+        return f"The 95% margin is from the samples' standard errors. So it is about {tasks}."
+    covers = []
+    if s > 1 and (p == 1 or by == "rank"):
+        covers.append(f"from {server} to {server}")
+    if days > 1 and (by == "mean" or (by == "rank" and s == 1)):
+        in_blocks = reading.timed and by == "mean"
+        covers.append(f"between blocks of {day}s" if in_blocks else f"from {day} to {day}")
+    if not covers:
+        return "With one number for each model, nothing shows whether a lead is chance."
+    margin = f"The 95% margin covers the spread {' and '.join(covers)}."
+    if s == 1:
+        return margin
+    return margin + (
+        f" So it is about {server}s like these." if p == 1 else f" The {server}s are fixed."
+    )
+
+
+def _on_tasks(data: NamedCosts, models: list[Model]) -> list[str]:
+    """Check the mean against leaving out each task, and against the mean rank."""
+    best = models[0]
+    tiers = data._reading.tiers
+    unit = data._reading.units[1]
+    peers = [m for m in models if tiers.get(m.name, 0) == tiers.get(best.name, 0)]
+    places = {name: i for i, name in enumerate(data.experts)}
+    costs, weights = costs_by_task(data)
+    gaps = (costs[[places[m.name] for m in peers]] - costs[places[best.name]]) * weights
+    without_each = gaps.sum(1, keepdims=True) - gaps  # [peers, tasks]: how far each is behind.
+    deciding = np.flatnonzero(without_each.min(0) < -_ROUNDING * np.abs(gaps).max())
+
+    found = []
+    if len(deciding):
+        rival, task = np.unravel_index(without_each.argmin(), without_each.shape)
+        text = (
+            f"{best.name} leads only through the {unit} {data.servers[task]!r}: without it, "
+            f"{peers[rival].name} does."
+        )
+        if len(deciding) > 1:
+            text += f" The lead also hangs on {counted(len(deciding) - 1, f'other {unit}')}."
+        found.append(text)
+    by_rank = min(peers, key=lambda model: model.mean_rank)
+    if by_rank.mean_rank < best.mean_rank - _ROUNDING:
+        found.append(
+            f"By mean rank (--rank-by rank), {by_rank.name} leads. It is best on {by_rank.wins:,} "
+            f"of the {counted(len(weights[weights > 0]), unit)}, and {best.name} on {best.wins:,}."
+        )
+    return found
 
 
 def _on_gaps(data: NamedCosts, models: list[Model]) -> list[str]:
@@ -66,8 +128,12 @@ def _on_gaps(data: NamedCosts, models: list[Model]) -> list[str]:
             f"{best.name} wins only through the filled cells: {rival.name} is ahead of "
             f"{best.name} on the {rival.shared_cells:,} {cells} that both have."
         )
-    short = listed((f"{m.name} has {m.coverage:.0%}" for m in models if m.coverage < 1), 3)
-    return [*found, f"Missing cells were filled (--missing): {short} of them."]
+    least_first = sorted(models, key=lambda model: model.coverage)
+    short = [f"{share_missing(m)} of {m.name}'s" for m in least_first if m.coverage < 1]
+    return [
+        *found,
+        f"Some numbers are missing, and were filled in (--missing): {listed(short, 3)}.",
+    ]
 
 
 def _on_choices(data: NamedCosts, best: str, p: float, by: str) -> list[str]:

@@ -48,6 +48,8 @@ class Comparison:
     @property
     def cells_a_day(self) -> float:
         """What turns a sum over the servers into the mean of a cell."""
+        if self.rank_by == "rank":
+            return self.models[0].cost / self.models[0].per_cell
         if (present := self.data.present) is None:
             return len(self.data.servers)
         return float(
@@ -71,7 +73,7 @@ class Comparison:
             "best_expert": best,
             "best_cost": best_cost,
             "learners": list(map(asdict, self.rows)),
-            "models": list(map(asdict, self.models)),
+            "models": list(map(vars, self.models)),
             "rank_by": self.rank_by,
             "higher_is_better": data._reading.higher,
             "race": self.race and asdict(self.race),
@@ -79,13 +81,13 @@ class Comparison:
         return json.dumps(report, indent=2)
 
 
-def write_csv(path: Path, rows: list[Row] | list[Model]) -> None:
+def write_csv(path: Path, kind: type, rows: list[Row] | list[Model]) -> None:
     # The mark tells Excel that this is UTF-8.
     with path.open("w", newline="", encoding="utf-8-sig") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(column.name for column in fields(rows[0]))
+        writer.writerow(column.name for column in fields(kind))
         for row in rows:
-            values = asdict(row).values()
+            values = vars(row).values()
             writer.writerow(spreadsheet_text(v) if isinstance(v, str) else v for v in values)
 
 
@@ -98,6 +100,8 @@ def compare(
 ) -> Comparison:
     """Play fresh learners with `runs`. Each logs to its own folder in `log_dir`."""
     folders = [log_dir / name for name in slugs(list(learners))]
+    if not learners:
+        return Comparison(data, models, [], {})
     results = simulate_together(list(learners.values()), data, folders, advance=advance)
     simulations = dict(zip(learners, results, strict=True))
     rows = [_row(label, learners[label], simulations[label], data) for label in learners]

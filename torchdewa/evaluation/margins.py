@@ -1,4 +1,4 @@
-"""The 95% margin of a gap between two models."""
+"""The 95% margins of the gaps between models."""
 
 import math
 
@@ -11,35 +11,52 @@ _MOST_BLOCKS = 20
 _ROUNDING = 1e-12
 
 
-def margin(gaps: np.ndarray, weights: np.ndarray, timed: bool) -> float | None:
-    """Of the weighted mean of `gaps`, `[days, servers]`. None if there is just one number.
+def margins(gaps: np.ndarray, weights: np.ndarray, timed: bool) -> np.ndarray:
+    """Of the weighted mean of each model's `gaps`, `[models, days, servers]`.
+
+    `weights` is `[days, servers]`. A margin is NaN if there is just one number.
 
     Repeats on the same tasks say nothing new of other tasks, so the spread between the servers
     and that between the days both count in full. In time, neighbouring days are alike, so they
     count by blocks.
     """
-    total = weights.sum()
-    errors = (gaps - np.vdot(gaps, weights) / total) * weights / total
-    by_day = np.stack([errors.sum(1), weights.sum(1)])[:, weights.any(1)]
+    shares = weights / weights.sum()
+    errors = (gaps - np.tensordot(gaps, shares, 2)[:, None, None]) * shares
+    is_heard = weights.any(1)
+    day_errors = errors.sum(2)[:, is_heard]
+    day_shares = shares.sum(1)[is_heard]
     if timed:
-        days = by_day.shape[1]
-        blocks = np.array_split(by_day, min(days, max(4, math.isqrt(days)), _MOST_BLOCKS), 1)
-        by_day = np.stack([block.sum(1) for block in blocks], 1)
-    parts = [_of_groups(*by_day), _of_groups(errors.sum(0), weights.sum(0))]
-    if parts == [None, None]:
-        return None
-    found, counted = math.hypot(*(part or 0 for part in parts)), gaps[weights > 0]
-    found *= found > _ROUNDING * float(np.abs(counted).max())
-    if np.isin(counted, (-1, 0, 1)).all():  # A few passes in a row show no spread.
-        return max(found, 1.96 * float(np.linalg.norm(gaps * weights) / total))
-    return found
+        days = len(day_shares)
+        blocks = np.array_split(np.arange(days), min(days, max(4, math.isqrt(days)), _MOST_BLOCKS))
+        starts = [block[0] for block in blocks]
+        day_errors = np.add.reduceat(day_errors, starts, 1)
+        day_shares = np.add.reduceat(day_shares, starts)
+    parts = [_of_groups(day_errors, day_shares), _of_groups(errors.sum(1), shares.sum(0))]
+    if not (known := [part for part in parts if part is not None]):
+        return np.full(len(gaps), math.nan)
+    found = np.linalg.norm(known, axis=0)
+    counted = gaps[:, weights > 0]
+    found[found <= _ROUNDING * np.abs(counted).max(1)] = 0
+    # A few passes in a row show no spread.
+    are_passes = ((counted == 0) | (np.abs(counted) == 1)).all(1)
+    least = 1.96 * np.sqrt(((gaps * shares) ** 2).sum((1, 2)))
+    return np.where(are_passes, np.maximum(found, least), found)
 
 
-def _of_groups(errors: np.ndarray, sizes: np.ndarray) -> float | None:
-    """From each group's share of the error. With equal `sizes`, it is the usual t interval."""
-    errors, shares = errors[sizes > 0], sizes[sizes > 0] / sizes.sum()
+def margins_of_errors(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The same from the standard errors of independent gaps, `[models, servers]`."""
+    return 1.96 * np.linalg.norm(errors * weights, axis=1) / weights.sum()
+
+
+def _of_groups(errors: np.ndarray, shares: np.ndarray) -> np.ndarray | None:
+    """From each group's part of the error, `[models, groups]`.
+
+    With equal `shares`, it is the usual t interval.
+    """
+    errors = errors[:, shares > 0]
+    shares = shares[shares > 0]
     if len(shares) < 2:
         return None
     freedom = max(int(1 / (shares**2).sum() + 1e-6) - 1, 1)
     t = _T[freedom - 1] if freedom <= len(_T) else 1.96 + 2.55 / freedom
-    return t * math.sqrt((errors**2 / np.maximum(1 - shares, 1e-12)).sum())
+    return t * np.sqrt((errors**2 / np.maximum(1 - shares, 1e-12)).sum(1))

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..support.text import printable
+from ..support.text import printable, shortened
 from .comparison import Comparison
 from .curves import Curve
 
@@ -54,25 +54,28 @@ def draw_regret(panel: Axes, curves: Mapping[str, Curve], spread: bool = True) -
     panel.set(xlabel="day", ylabel="average regret")
 
 
-def plot_comparison(comparison: Comparison, title: str, unit: float, path: Path) -> None:
-    """The models; the learners' regret by day; and their regret against evaluations and traffic.
+def plot_comparison(
+    comparison: Comparison, title: str, unit: float, top: int, with_learners: bool, path: Path
+) -> None:
+    """The `top` models; and the learners' regret by day, and against evaluations and traffic.
 
-    The models' gaps are divided by `unit`. With one day, only they are drawn.
+    The models' margins are divided by `unit`.
     """
-    if len(comparison.data.costs) == 1:
+    if not with_learners:
         figure, (models,) = panels(1, 1, title)
-        _draw_models(models, comparison, unit)
+        _draw_models(models, comparison, unit, top)
         return save(figure, path)
     figure, (models, regret, scored, traffic) = panels(2, 2, title)
-    _draw_models(models, comparison, unit)
+    _draw_models(models, comparison, unit, top)
+    day = comparison.data._reading.units[0]
     curves = {label: Curve.of(result) for label, result in comparison.simulations.items()}
     draw_regret(regret, curves, spread=False)
-    regret.set(title="What a learner loses to the best model", ylabel="average regret a day")
+    regret.set(title="What a learner loses to the best model", xlabel=day)
     for panel, field in ((scored, "share_scored"), (traffic, "share_of_ewa")):
         for row in comparison.rows:
             share = 100 * getattr(row, field)
             panel.errorbar(share, row.regret, row.regret_std, marker="o", capsize=3)
-        panel.set(ylabel="final average regret a day")
+        panel.set(ylabel="final average regret")
         panel.set_xlim(left=0)
     scored.set(title="Evaluations: lower left is better", xlabel="% of the cells scored")
     traffic.set(
@@ -81,16 +84,31 @@ def plot_comparison(comparison: Comparison, title: str, unit: float, path: Path)
     save(figure, path)
 
 
-def _draw_models(panel: Axes, comparison: Comparison, unit: float) -> None:
-    shown, count = comparison.models[:_MOST_MODELS], len(comparison.models)
-    names = [
-        printable(m.name if len(m.name) <= 32 else f"{m.name[:15]}…{m.name[-16:]}") for m in shown
-    ]
-    behind, margins = [m.behind / unit for m in shown], [(m.margin or 0) / unit for m in shown]
-    panel.errorbar(behind, range(len(shown)), xerr=margins, fmt="o", color="0.2", capsize=2)
-    panel.axvline(0, color="0.5", linewidth=1)
-    panel.set_yticks(range(len(shown)), names, parse_math=False, usetex=False, fontsize=9)
-    panel.set(xlabel="behind the best, with a 95% margin", ylim=(len(shown) - 0.5, -0.5))
+def _draw_models(panel: Axes, comparison: Comparison, unit: float, top: int) -> None:
+    """Each model's score. Its bar is the margin of its gap, so it may reach the best's line."""
+    shown = comparison.models[: min(top, _MOST_MODELS)]
+    count = len(comparison.models)
+    reading = comparison.data._reading
+    is_a_mean = unit == comparison.cells_a_day
+    scores = [model.per_cell if is_a_mean else model.cost for model in shown]
+    margins = [(model.margin or 0) / unit for model in shown]
+    panel.errorbar(scores, range(len(shown)), xerr=margins, fmt="o", color="0.2", capsize=2)
+    panel.axvline(scores[0], color="0.5", linewidth=1)
+    as_text: dict[str, Any] = {"parse_math": False, "usetex": False}
+    names = [shortened(model.name, 32) for model in shown]
+    panel.set_yticks(range(len(shown)), names, fontsize=9, **as_text)
+    values = panel.secondary_yaxis("right")
+    values.set_yticks(range(len(shown)), [f"{score:.4g}" for score in scores], fontsize=9)
+    panel.set_ylim(len(shown) - 0.5, -0.5)
+
+    metric = shortened(reading.metric, 40)
+    is_higher = reading.higher and is_a_mean
+    if comparison.rank_by == "rank":
+        metric, is_higher = f"mean rank by {metric}", False
+    elif not is_a_mean:
+        metric = f"cost by {metric}"
+    bars = "\nbars: the 95% margin of the gap to the best" if any(margins) else ""
+    panel.set_xlabel(f"{metric} ({'higher' if is_higher else 'lower'} is better){bars}", **as_text)
     panel.set_title(
-        "The models" if len(shown) == count else f"The best {len(shown)} of {count} models"
+        "The models" if len(shown) == count else f"The best {len(shown)} of {count:,} models"
     )

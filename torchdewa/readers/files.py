@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..support.arguments import FilePath
+from .named_costs import TooLarge
+from .options import Unclear
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -36,6 +38,10 @@ def reading(path: Path | str) -> Iterator[None]:
         yield
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise ValueError(f"{path}: it is damaged ({error}). Save or download it again.") from None
+    except Unclear as error:
+        raise Unclear(f"{path}: {error.cause}", error.ways) from None
+    except TooLarge as error:
+        raise TooLarge(f"{path}: {error}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

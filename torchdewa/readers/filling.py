@@ -34,14 +34,14 @@ def to_costs(grid: Grid, missing: str) -> NamedCosts:
         raise ValueError("it has no finite cost. Check the file, and what `where` (--where) keeps.")
     if heard.any() and not heard.all():
         unheard = listed(map(repr, itertools.compress(experts, ~heard)))
-        notes.append(f"Left out {unheard}, with no costs at all.")
+        reading.cautions.append(f"Left out {unheard}, with no numbers at all.")
         costs, gaps, finite = (
             np.ascontiguousarray(part[:, heard]) for part in (costs, gaps, finite)
         )
         experts = list(itertools.compress(experts, heard))
     if not present.all():
         absent = f"{(~present).sum():,} of {present.size:,}"
-        notes.append(f"A server with no costs on a day is absent: {absent} server-days.")
+        notes.append(f"Where no model has a number, the {reading.units[1]} is absent: {absent}.")
     coverage = (~gaps).sum((0, 2)) / max(present.sum(), 1)
 
     top = filled = None
@@ -50,9 +50,12 @@ def to_costs(grid: Grid, missing: str) -> NamedCosts:
         top = 1.0 if low >= 0 and high <= 1 else float(high)
         np.subtract(top, costs, out=costs)
         notes.append(f"Higher is better, so the cost is {top:g} minus the score.")
+        reading.cost_notes.append(notes[-1])
     if not finite.all():
         filled = gaps & present[:, None]
         notes += _fill(costs, filled, ~gaps & ~finite, finite, missing, experts)
+        if missing == "cautious" and reading.timed and _hold_last(costs, gaps, filled):
+            notes.append(f"After its last {reading.units[0]}, a model never does better than then.")
         np.copyto(costs, 0, where=~present[:, None])
     notes += [caution for caution in reading.cautions if caution not in reading.doubts]
     for doubt in reading.doubts:
@@ -75,6 +78,15 @@ def to_costs(grid: Grid, missing: str) -> NamedCosts:
     )
 
 
+def _hold_last(costs: np.ndarray, gaps: np.ndarray, filled: np.ndarray) -> bool:
+    """A run that stopped early must not gain from the others. Returns whether any stopped."""
+    days = np.arange(len(costs))[:, None, None]
+    last = len(costs) - 1 - gaps[::-1].argmin(0)  # For a series with no number, it is the end.
+    stopped = filled & (days > last)
+    np.maximum(costs, np.take_along_axis(costs, last[None], 0), out=costs, where=stopped)
+    return bool(stopped.any())
+
+
 def _fill(
     costs: np.ndarray,
     gaps: np.ndarray,
@@ -90,14 +102,14 @@ def _fill(
     ruin = min(float(worst) + float(worst - best or max(abs(worst), 1)), np.finfo(costs.dtype).max)
     if gaps.any():
         counts = finite.sum(1, keepdims=True)
-        if missing == "mean":
+        if missing != "worst":
             fill = costs.sum(1, np.float64, keepdims=True, where=finite) / counts.clip(min=1)
         else:
             fill = costs.max(1, keepdims=True, where=finite, initial=-np.inf)
         np.copyto(costs, np.where(counts > 0, fill, worst), "same_kind", gaps)
         notes.append(
-            f"Filled {gaps.sum():,} of {total:,} cells, which were missing, with the {missing} of "
-            "the models that have that day and server."
+            f"Filled {gaps.sum():,} of {total:,} cells, which were missing, with the "
+            f"{'worst' if missing == 'worst' else 'mean'} of the other models there."
         )
     if diverged.any():
         costs[diverged] = ruin

@@ -1,11 +1,19 @@
 """What the user says about a file, and what the reader says back."""
 
-from collections.abc import Mapping, Sequence
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 # The header that the user gives for "day", "expert", "server" and "cost", or None.
 Headers = Mapping[str, str | None]
+# Arguments of `load_costs` with which a file could be read another way.
+Way = Mapping[str, Any]
+
+_COLUMN_ARGUMENTS = "day", "expert", "server", "cost", "weight"
+_WAYS_SHOWN = 3
 
 
 class Options(NamedTuple):
@@ -23,9 +31,45 @@ class Options(NamedTuple):
     encoding: str | None
     max_cells: int
     progress: bool | None
+    include: Sequence[str] | None
+    exclude: Sequence[str] | None
+    table: int | None
     # The command names a winner, so it follows a hint of the direction, and refuses what is
     # unclear. A program has its own idea of the numbers, so the function warns of both.
     decisive: bool
+
+
+def flag_of(argument: str) -> str:
+    return f"--{argument.replace('_', '-')}" + ("-column" if argument in _COLUMN_ARGUMENTS else "")
+
+
+def flags_of(way: Way) -> str:
+    """As they would be typed after `torchdewa compare FILE`."""
+    parts = []
+    for argument, value in way.items():
+        if isinstance(value, bool):
+            parts.append(flag_of(argument if value else f"no_{argument}"))
+            continue
+        texts = [f"{k}={v}" for k, v in value.items()] if argument == "where" else [str(value)]
+        for text in texts:
+            joint = "=" if text.startswith("-") else " "  # Or it would pass for a flag.
+            parts.append(flag_of(argument) + joint + shlex.quote(text))
+    return " ".join(parts)
+
+
+class Unclear(ValueError):
+    """A refusal, with the `ways` that may settle it. The command prints those that do."""
+
+    def __init__(self, cause: str, ways: Iterable[Way] = ()) -> None:
+        super().__init__(cause)
+        self.cause = cause
+        self.ways = list(ways)
+
+    def __str__(self) -> str:
+        shown = self.ways[:_WAYS_SHOWN]
+        arguments = " or ".join(dict.fromkeys(f"`{name}`" for way in shown for name in way))
+        cure = f" Settle it with {arguments} ({', or '.join(map(flags_of, shown))})."
+        return self.cause + (cure if shown else "")
 
 
 @dataclass
@@ -34,12 +78,15 @@ class Reading:
 
     Attributes:
         models, metric, why: Where the models are, what they are ranked by, and why in that way.
-        guessed: Whether the direction is no more than a guess.
+        guessed: Whether neither the user, the file nor the metric's name gave the direction.
         timed: Whether the days are in order of time, and not just repeats.
         units: What to call the days and the servers.
         tiers: Models that rank below others whatever their numbers, with how far, and `demoted`
             says why.
+        errors: By model, the standard error on each server, if the file has one day and says so.
+        cost_notes: Those of the `notes` that matter only to the learners.
         cautions: What could change the winner. The `doubts` among them are also warned of.
+        other_ways: Those that are as plausible. The command says if one has another winner.
     """
 
     decisive: bool = False
@@ -52,16 +99,18 @@ class Reading:
     units: tuple[str, str] = "day", "server"
     tiers: dict[str, int] = field(default_factory=dict)
     demoted: str = ""
+    errors: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    cost_notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    other_ways: list[Way] = field(default_factory=list)
 
     def doubt(self, sentence: str) -> None:
         self.cautions.append(sentence)
         self.doubts.append(sentence)
 
-    def unclear(self, sentence: str) -> None:
-        """The `sentence` starts in lower case, and says which flags would settle it."""
+    def unclear(self, refusal: Unclear) -> None:
         if self.decisive:
-            raise ValueError(sentence)
-        self.doubt(sentence[0].upper() + sentence[1:])
+            raise refusal
+        self.doubt(str(refusal)[0].upper() + str(refusal)[1:])

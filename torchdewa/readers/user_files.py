@@ -36,6 +36,9 @@ def load_costs(
     models_in: str | None = None,
     weight: str | None = None,
     progress: bool | None = None,
+    include: str | Iterable[str] | None = None,
+    exclude: str | Iterable[str] | None = None,
+    table: int | None = None,
 ) -> NamedCosts:
     """Read results: a table, a folder, or a `[days, experts, servers]` array in .npy or .npz.
 
@@ -51,7 +54,8 @@ def load_costs(
         experts: The names, or patterns such as "val_*", of the experts to keep.
         where: Keep the rows with these values: `{column: value}` or `{column: [value, ...]}`.
         missing: A missing cell is an "error", or costs the "mean" or the "worst" of the experts
-            that have its day and server. With those two, an infinite cell is the worst of all.
+            that have its day and server. "cautious" is the mean, but after an expert's last day it
+            is never better than that day's. With those three, an infinite cell is the worst of all.
         maximize: The numbers are scores. The cost is `1 - score` if all lie in [0, 1], and else
             the distance from the highest.
         dayfirst: Whether 01/02/2024 is in February. Needed only where the file leaves it open.
@@ -62,6 +66,8 @@ def load_costs(
         models_in: "rows" or "columns". Needed only where the table leaves it open.
         weight: The header of a column with each server's weight, such as its size.
         progress: Whether a folder shows a bar. None shows one on a terminal or in a notebook.
+        include, exclude: Patterns such as "*_val.csv" for the files of a folder to read, or not.
+        table: Which table of a document, or sheet of a workbook, to read, from 1.
 
     Examples:
         >>> import pandas
@@ -89,11 +95,14 @@ def options_of(*, decisive: bool, max_cells: int, missing: str, **given: Any) ->
     def optional(name: str, check: Callable[..., Any], *more: str) -> Any:
         return None if given.get(name) is None else check(name, given[name], *more)
 
+    def texts(_: str, value: Any) -> list[str]:
+        return [value] if isinstance(value, str) else list(map(str, value))
+
     return Options(
         {role: given.get(role) for role in roles},
-        optional("experts", lambda _, own: [own] if isinstance(own, str) else list(map(str, own))),
+        optional("experts", texts),
         {str(column): value for column, value in (where or {}).items()},
-        choice("missing", missing, "error", "mean", "worst"),
+        choice("missing", missing, "error", "mean", "worst", "cautious"),
         up if up or down else None,
         optional("models_in", choice, "rows", "columns"),
         given.get("weight"),
@@ -102,13 +111,16 @@ def options_of(*, decisive: bool, max_cells: int, missing: str, **given: Any) ->
         given.get("encoding"),
         integer("max_cells", max_cells),
         optional("progress", flag),
+        optional("include", texts),
+        optional("exclude", texts),
+        optional("table", integer),
         decisive,
     )
 
 
 def read(source: Any, options: Options) -> NamedCosts:
     from . import arrays
-    from .formats import files, folders, frames
+    from .formats import files, folders, frames, tool_table, tools
     from .layout.decide import to_grid
 
     if hasattr(source, "columns") and not isinstance(source, str | os.PathLike):
@@ -119,11 +131,16 @@ def read(source: Any, options: Options) -> NamedCosts:
         if path.is_dir():
             table = folders.read_folder(path, Path(scratch), options)
             hint = "the folder's name", path.resolve().name
+        elif options.include or options.exclude:
+            raise ValueError("it is one file, and `include` and `exclude` are for a folder.")
         else:
             kind, unpacked = unpack(path, Path(scratch), options.max_cells)
             if reader := {"npy": arrays.read_npy, "npz": arrays.read_npz}.get(kind):
                 return to_costs(reader(unpacked, path.name, options), options.missing)
-            table, hint = files.read_file(kind, unpacked, options), ("the file's name", path.name)
+            content = files.read_file(kind, unpacked, options, path.name)
+            if isinstance(content, tools.Report):
+                content = tool_table.table_of({path.name: content}, options)
+            table, hint = content, ("the file's name", path.name)
         return to_costs(
             to_grid(table._replace(hints=(*table.hints, hint)), options), options.missing
         )

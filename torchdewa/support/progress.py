@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from .arguments import flag
@@ -28,3 +29,11 @@ def bar(progress: bool | None, **options: Any) -> contextlib.AbstractContextMana
     from tqdm.auto import tqdm
 
     return tqdm(disable=False, **options)
+
+
+def tracked(items: Collection[Any], progress: bool | None, unit: str) -> Iterator[Any]:
+    """The items, with a bar once they have taken a second."""
+    with bar(progress, total=len(items), unit=f" {unit}", delay=1, leave=False) as shown:
+        for item in items:
+            yield item
+            shown.update()

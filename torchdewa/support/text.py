@@ -25,8 +25,9 @@ def printable(text: str) -> str:
 
 
 def spreadsheet_text(name: str) -> str:
-    """The name as a CSV cell that no spreadsheet takes for a formula."""
-    return f"'{name}" if name.lstrip().startswith(tuple("=+-@")) or name[:1] in "\t\r" else name
+    """The name as a CSV cell that no spreadsheet takes for a formula, and no terminal obeys."""
+    name = re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: printable(found[0]), name)
+    return f"'{name}" if name.lstrip().startswith(tuple("=+-@")) else name
 
 
 def shortened(text: str, width: int) -> str:

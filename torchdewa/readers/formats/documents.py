@@ -12,9 +12,12 @@ from .rows import from_records
 from .table import Table
 
 
-def read_json(path: Path, encoding: str, max_cells: int) -> Table:
+def read_json(path: Path, encoding: str, max_cells: int, name: str) -> Table | tools.Report:
     try:
         documents = _documents(path, encoding)
+        if found := tools.HARNESS_SAMPLES.fullmatch(name):
+            if "doc_id" in _record(*next(_documents(path, encoding))):
+                return tools.harness_samples(found[1], (_record(*row) for row in documents))
         first = next(documents)
         if (second := next(documents, None)) is None:
             return from_document(first[1], max_cells)
@@ -26,9 +29,9 @@ def read_json(path: Path, encoding: str, max_cells: int) -> Table:
         raise ValueError("it is nested too deeply. Save just the results.") from None
 
 
-def from_document(value: Any, max_cells: int) -> Table:
-    if facts := tools.facts_in(value):
-        return tools.table_of(facts, max_cells)
+def from_document(value: Any, max_cells: int) -> Table | tools.Report:
+    if report := tools.report_in(value):
+        return report
     if isinstance(value, dict) and {"columns", "data"} <= value.keys():  # pandas' "split"
         labels = value.get("index") or range(len(value["data"]))
         rows = zip(labels, value["data"], strict=False)
@@ -104,6 +107,14 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) or bool(re.fullmatch(r"-?\d*\.\d+(e-?\d+)?", str(value)))
 
 
+def _without_details(record: dict[str, Any]) -> dict[str, Any]:
+    """In a record that has its own fractions, a list of numbers is what they sum up."""
+    if not any(isinstance(value, float) for value in record.values()):
+        return record
+    is_detail = {k: isinstance(v, list) and all(map(_is_number, v)) for k, v in record.items()}
+    return {name: "a list" if is_detail[name] else value for name, value in record.items()}
+
+
 def _nested(document: Mapping[str, Any], max_cells: int) -> Table:
     """A row for each object at the depth that has most of the numbers. Its path gives its keys."""
     found: dict[int, list[dict[str, Any]]] = collections.defaultdict(list)
@@ -119,7 +130,7 @@ def _nested(document: Mapping[str, Any], max_cells: int) -> Table:
             numbers[len(path)] += count
         for key, value in items:
             if listed and isinstance(value, dict):  # A record names itself.
-                visit(_record(key, value), [*path, None])
+                visit(_without_details(_record(key, value)), [*path, None])
             elif isinstance(value, dict | list):
                 visit(value, [*path, str(key)])
 

@@ -1,26 +1,81 @@
 """Read the scalars of a TensorBoard run, with TensorBoard's own reader."""
 
+import collections
 import os
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 import pyarrow as pa
 
+from ...support.progress import tracked
+from ..named_costs import check_unpacked
+from ..options import Options
 from .table import Table
+
+_PHASES = "train", "validation", "val", "eval", "test"
+Points = dict[tuple[str, int], float]  # By tag and step.
 
 
 def is_events(path: Path) -> bool:
     return "tfevents" in path.name and not path.name.endswith(".profile-empty")
 
 
-def read_events(files: Sequence[Path], prefix: str = "") -> Table:
+def read_runs(root: Path, paths: Sequence[str], options: Options) -> Iterator[tuple[str, Table]]:
+    """Each run that has scalars, by its folder.
+
+    `add_scalars` and `add_hparams` log to folders within their run, and so do Keras's phases.
+    """
+    check_unpacked(sum((root / path).stat().st_size for path in paths), options.max_cells)
+    files = collections.defaultdict(list)
+    children = collections.defaultdict(set)
+    for path in paths:
+        folder = PurePosixPath(path).parent
+        files[folder].append(root / path)
+        children[folder.parent].add(folder.name)
+    owners = {}
+    for folder in files:
+        above = [parent for parent in folder.parents[:-1] if parent in files]
+        is_phase = len(folder.parts) > 1 and children[folder.parent].issubset(_PHASES)
+        owners[folder] = above[-1] if above else folder.parent if is_phase else folder
+    if len(set(owners.values())) == 1:  # Then its parts are what there is to compare.
+        owners = {folder: folder for folder in files}
+
+    runs: dict[PurePosixPath, Points] = collections.defaultdict(dict)
+    for folder in tracked(files, options.progress, "runs"):
+        part = "_".join(folder.relative_to(owners[folder]).parts)
+        for (tag, step), value in _points(files[folder]).items():
+            runs[owners[folder]][_tag_in_run(tag, part), step] = value
+    for run, points in runs.items():
+        yield run.as_posix() if run.parts else root.resolve().name, _table(points)
+
+
+def is_in(path: str, runs: Collection[str]) -> bool:
+    """Whether the file belongs to one of these runs, or lies in the root."""
+    return "/" not in path or any(k.as_posix() in runs for k in PurePosixPath(path).parents)
+
+
+def _tag_in_run(tag: str, part: str) -> str:
+    if not part:
+        return tag
+    if part.startswith(tag.replace("/", "_") + "_"):  # As `add_scalars` names its folders.
+        return part
+    if part in _PHASES:
+        return f"{part}/{tag}"
+    return tag if tag.startswith("hparam") else f"hparam/{tag}"
+
+
+def read_events(path: Path) -> Table:
+    return _table(_points([path]))
+
+
+def _points(files: Sequence[Path]) -> Points:
     """Of a step that was logged twice, as after a restart, the later value counts."""
     from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
     from tensorboard.compat.proto.event_pb2 import SessionLog
     from tensorboard.util.tensor_util import make_ndarray
 
-    points: dict[tuple[str, int], float] = {}
+    points: Points = {}
     scalars: set[str] = set()  # Only a tag's first tensor says that it is one.
     for file in sorted(files):
         # An absolute path cannot be taken for the address of a bucket.
@@ -31,9 +86,13 @@ def read_events(files: Sequence[Path], prefix: str = "") -> Table:
                 if value.metadata.plugin_data.plugin_name == "scalars":
                     scalars.add(value.tag)
                 if value.HasField("simple_value"):
-                    points[prefix + value.tag, event.step] = value.simple_value
+                    points[value.tag, event.step] = value.simple_value
                 elif value.tag in scalars:
-                    points[prefix + value.tag, event.step] = make_ndarray(value.tensor).item()
+                    points[value.tag, event.step] = make_ndarray(value.tensor).item()
+    return points
+
+
+def _table(points: Points) -> Table:
     values = np.array(list(points.values()), float)
     values[np.isnan(values)] = np.inf  # It was logged, so it is no gap: the run has diverged.
     tags, steps = [tag for tag, _ in points], [step for _, step in points]

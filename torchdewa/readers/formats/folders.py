@@ -1,147 +1,165 @@
 """Read a folder as one table. The parts of the files' paths that differ become columns."""
 
 import collections
-import itertools
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 import pyarrow as pa
 
-from ...support.progress import bar
+from ...support.progress import tracked
 from ...support.text import listed
 from ..files import reading
-from ..named_costs import check_cells, check_unpacked
-from ..options import Options
-from . import events, tools
+from ..named_costs import TooLarge, check_cells, check_unpacked
+from ..options import Options, Unclear
+from . import events, listing, tools, words
 from .files import read_file
 from .packed import unpack
 from .table import Table
+from .tool_table import table_of
 
-MOST_DEEP, MOST_FILES = 6, 50_000
 _TABLE = re.compile(r"(?i)\.(csv|tsv|json|jsonl|ndjson|parquet|xlsx|eval)(\.(gz|bz2|xz))?$")
-_NO_RESULTS = re.compile(
-    r"(?i)(~\$.*|(.*[_-])?(config|hparams|args|arguments|meta|metadata|tokenizer|vocab)\..*|"
-    r"(params|logs|listing|eval-set|special_tokens_map)\.json)"
+_SETTINGS = re.compile(
+    r"(?i)(~\$.*|((.*[_-])?(config|hparams|args|arguments|meta|metadata|tokenizer|vocab)|"
+    r"params|logs|listing|eval-set|special_tokens_map)\.json)"
 )
 _REPEAT = re.compile(r"(?i)(^|[_./-])(seed|rep|repeat|fold)[_=-]?(\d+)(?=$|[_./-])")
-_PHASES = "train", "validation", "val", "eval", "test"
-_REVISION = re.compile(r"/([0-9a-f]{7,40}|no_revision_available|external|main)$")
+
+Group = dict[str, Table | tools.Report]  # Files that are alike, by their paths.
 
 
 def read_folder(root: Path, scratch: Path, options: Options) -> Table:
-    """TensorBoard's runs if it has any, else a tool's results, and else all its tables."""
-    files, cautions = _search(root)
-    logs = list(filter(events.is_events, files))
-    others = [f for f in files if _TABLE.search(f.name) and not _NO_RESULTS.fullmatch(f.name)]
-    # The harness keeps each answer beside its results.
-    others = [f for f in others if not re.match(r"samples_.*\.jsonl", f.name)] or others
-    if not (logs or others):
-        raise ValueError(
-            f"this folder has no results within {MOST_DEEP} levels: no CSV, JSON, Parquet, .xlsx "
-            "or TensorBoard file. Name a folder that has some, or one file."
+    """It reads one group of files that are alike, and lists the others with the reason."""
+    paths, harmless = listing.search(root, options)
+    others = {path: harmless.pop(path) for path in list(harmless) if "levels" in harmless[path]}
+    logs = [path for path in paths if events.is_events(Path(path)) and (root / path).is_file()]
+    files = []
+    for path in sorted(set(paths) - set(logs)):
+        if _SETTINGS.fullmatch(os.path.basename(path)) and not options.include:
+            others[path] = "settings"
+        elif _TABLE.search(path) or options.include or not (root / path).exists():
+            files.append(path)
+        else:
+            harmless[path] = "not a kind of file that is read in a folder"
+    # The harness keeps each answer beside its results, which say the same in far less.
+    summed = {os.path.dirname(path) for path in files if re.search(r"(^|/)results.*json$", path)}
+    for path in [path for path in files if os.path.dirname(path) in summed]:
+        if tools.HARNESS_SAMPLES.fullmatch(os.path.basename(path)):
+            files.remove(path)
+            harmless[path] = "the samples behind a result"
+
+    errors: dict[str, ValueError] = {}
+    runs: Group = {k: own for k, own in events.read_runs(root, logs, options) if own.length}
+    groups = _grouped(dict(_files(root, files, scratch, options, errors)), options)
+    if not (runs or groups):
+        raise next(iter(errors.values()), None) or ValueError(
+            f"this folder has no results within {listing.MOST_DEEP} levels: no CSV, JSON, Parquet, "
+            ".xlsx or TensorBoard file with numbers. Name a folder that has some, or one file."
         )
-    check_unpacked(sum(file.stat().st_size for file in logs or others), options.max_cells)
-    with bar(
-        options.progress, total=len(logs or others), unit=" files", delay=1, leave=False
-    ) as shown:
-        tables: dict[str, Any] = {}
-        rows = 0
-        for path, table, count in (
-            _runs(root, logs) if logs else _files(root, others, scratch, options)
-        ):
-            rows += table.length
-            check_cells((rows,), options.max_cells, "the number of rows")
-            tables |= {path: table} if table.length else {}
-            shown.update(count)
-    if not tables:
-        raise ValueError("the files in this folder have no rows of numbers. Name another.")
-    if known := {path: table.facts for path, table in tables.items() if table.facts}:
-        whole = _of_a_tool(known, options.max_cells)
-    else:
-        whole = _stacked(tables, runs=bool(logs))
+    chosen = _choose(runs, groups)
+    tables = {path: own for path, own in chosen.items() if isinstance(own, Table)}
+    check_cells((sum(k.length for k in tables.values()),), options.max_cells, "the number of rows")
+    whole = _stacked(tables, chosen is runs) if tables else table_of(chosen, options)  # type: ignore[arg-type]
+
+    is_read = [k for k in logs if chosen is runs and events.is_in(k, runs)]
+    used = is_read or list(chosen)
+    for path in sorted({*files, *logs} - {*used}):
+        cause = str(errors.get(path, "")).removeprefix(f"{path}: ").rstrip(".")
+        others[path] = f"unreadable: {cause}" if cause else "unlike the files that were read"
+    for path in [path for path in others if others[path] == "settings" and "/" not in path]:
+        harmless[path] = others.pop(path)
+    notes, cautions = listing.account(used, harmless, others)
     own = dict.fromkeys(caution for table in tables.values() for caution in table.cautions)
-    return whole._replace(cautions=(*cautions, *whole.cautions, *list(own)[:3]))
-
-
-def _search(root: Path) -> tuple[list[Path], list[str]]:
-    files, cut = [], []
-    for folder, below, names in os.walk(root):
-        below[:] = sorted(name for name in below if not name.startswith((".", "__")))
-        if below and len(Path(folder).relative_to(root).parts) == MOST_DEEP:
-            cut.append(folder)
-            below.clear()
-        files += [Path(folder, name) for name in sorted(names) if not name.startswith(".")]
-        if len(files) > MOST_FILES:
-            raise ValueError(f"this folder has over {MOST_FILES:,} files. Name one of its parts.")
-    deep = f"Folders more than {MOST_DEEP} levels down were not searched, as in {listed(cut, 1)}."
-    return [file for file in files if file.is_file()], [deep] * bool(cut)
-
-
-def _runs(root: Path, files: Sequence[Path]) -> Iterator[tuple[str, Table, int]]:
-    """Keras logs the phases of one run to folders of their own."""
-    runs: dict[Path, dict[str, list[Path]]] = collections.defaultdict(dict)
-    for file in files:
-        phased = file.parent != root and file.parent.name in _PHASES
-        phases = runs[file.parents[phased]]
-        phases.setdefault(f"{file.parent.name}/" * phased, []).append(file)
-    for run, phases in runs.items():
-        first, *rest = (events.read_events(own, prefix) for prefix, own in phases.items())
-        columns = zip(first.cells, *(table.cells for table in rest), strict=True)
-        cells = [pa.chunked_array([part.chunk(0) for part in column]) for column in columns]
-        name = run.relative_to(root).as_posix() if run != root else root.resolve().name
-        yield name, first._replace(cells=cells), sum(map(len, phases.values()))
+    cautions += [*whole.cautions, *list(own)[:3]]
+    return whole._replace(notes=(*whole.notes, *notes), cautions=tuple(cautions))
 
 
 def _files(
-    root: Path, files: Sequence[Path], scratch: Path, options: Options
-) -> Iterator[tuple[str, Table, int]]:
+    root: Path, paths: Sequence[str], scratch: Path, options: Options, errors: dict[str, ValueError]
+) -> Iterator[tuple[str, Table | tools.Report]]:
+    """Those that can be read. The size limit holds for all of them together."""
     size = 0
-    for file in files:
-        with reading(name := file.relative_to(root).as_posix()):
-            kind, path = unpack(file, scratch, options.max_cells)
-            check_unpacked(size := size + path.stat().st_size, options.max_cells)
-            yield name, read_file(kind, path, options), 1
+    for path in tracked(paths, options.progress, "files"):
+        try:
+            with reading(path):
+                kind, unpacked = unpack(root / path, scratch, options.max_cells)
+                size += unpacked.stat().st_size
+                check_unpacked(size, options.max_cells)
+                content = read_file(kind, unpacked, options, os.path.basename(path))
+                if isinstance(content, Table) and not content.length:
+                    raise ValueError("it has no rows. Name another.")
+            yield path, content
+        except TooLarge:
+            raise
+        except ValueError as error:
+            errors[path] = error
+        except OSError as error:
+            errors[path] = ValueError(f"{path}: {error.strerror}.")
 
 
-def _of_a_tool(facts: Mapping[str, Sequence[tools.Fact]], max_cells: int) -> Table:
-    """A tool names its files by their time, so of two runs in one folder the last counts."""
-    folders: dict[tuple[str, str], set[str]] = collections.defaultdict(set)
-    for path, own in facts.items():
-        for fact in own:
-            folders[fact.model, fact.task].add(os.path.dirname(path))
-    namesakes = {model for (model, _), found in folders.items() if len(found) > 1}
-    places = {os.path.dirname(path) for path in facts}
-    short = collections.Counter(_REVISION.sub("", place) for place in places)
-    latest: dict[tuple[str, str], list[tools.Fact]] = {}
-    failed: list[Any] = []
-    reruns = set()
-    for path, own in facts.items():
-        found: dict[Any, list[Any]] = collections.defaultdict(list)
-        folder = os.path.dirname(path)
-        folder = plain if short[plain := _REVISION.sub("", folder)] == 1 else folder
-        for fact in own:
-            if fact.model in namesakes or not fact.model:
-                named = f"{fact.model} ({folder})" if fact.model else folder or Path(path).stem
-                fact = fact._replace(model=named)
-            (found[fact.model, fact.task] if fact.metric else failed).append(fact)
-        reruns |= {model for model, _ in found.keys() & latest.keys()}
-        latest |= found
-    cautions = [f"Only the last run of {listed(sorted(reruns), 3)} counts."] * bool(reruns)
-    unfinished = listed((f"{fact.model} on {fact.task}" for fact in failed), 3)
-    cautions += [f"Left out the unfinished runs of {unfinished}."] * bool(failed)
-    table = tools.table_of([fact for own in latest.values() for fact in own], max_cells)
-    return table._replace(cautions=tuple(cautions))
+def _grouped(contents: Group, options: Options) -> list[Group]:
+    """Tables are alike if they have keys of the same roles, and their headers fit."""
+    groups: dict[object, list[Group]] = collections.defaultdict(list)
+    for path, content in contents.items():
+        if isinstance(content, Table):
+            roles = ("day", "expert", "server")
+            keys = [any(words.candidates(content.header, k, options.headers)) for k in roles]
+            alike = groups[content.separator, tuple(keys)]
+            group = next((k for k in alike if _fit(_header(k), set(content.header))), None)
+        else:
+            alike = groups[content.tool]
+            group = alike[0] if alike else None
+        if group is None:
+            alike.append(group := {})
+        group[path] = content
+    return [group for alike in groups.values() for group in alike]
+
+
+def _fit(one: set[str], other: set[str]) -> bool:
+    """They share a column, and a metric too if both name any."""
+    metrics = [{words.measure(name).metric for name in names} - {""} for names in (one, other)]
+    return bool(one & other) and (not all(metrics) or bool(metrics[0] & metrics[1]))
+
+
+def _header(group: Group) -> set[str]:
+    """That of its first file. It is empty for a tool's results."""
+    return set(getattr(next(iter(group.values())), "header", ()))
+
+
+def _choose(runs: Group, groups: list[Group]) -> Group:
+    """Several runs of a tool, or of TensorBoard; or else the most files. A tie is left open."""
+
+    def merit(group: Group) -> tuple[bool, bool, int]:
+        header = _header(group)
+        has_metrics = any(words.measure(name).metric for name in header)
+        return not header and len(group) > 1, has_metrics or not header, len(group)
+
+    def folders(group: Group) -> set[str]:
+        return {PurePosixPath(path).parts[0] for path in group if group is runs or "/" in path}
+
+    best, *rest = sorted(groups, key=merit, reverse=True) or [runs]
+    if runs and not merit(best)[0]:
+        has_more_runs = folders(best) > folders(runs) or (len(runs) == 1 and len(best) > 1)
+        if not (has_more_runs and merit(best)[1]):
+            return runs
+    if tied := [group for group in rest if merit(group) == merit(best)]:
+        firsts = [min(group) for group in (best, *tied)]
+        ways = [{"include": _pattern(list(group))} for group in (best, *tied)]
+        raise Unclear(f"{listed(firsts, 4)} are unlike, and any could be meant.", ways)
+    return best
+
+
+def _pattern(paths: list[str]) -> str:
+    """A glob that fits them all."""
+    end = _common_start([path[::-1] for path in paths])[::-1]
+    pattern = paths[0] if len(paths) == 1 else f"{_common_start(paths)}*{end}"
+    return pattern.replace("[", "[[]")
 
 
 def _stacked(tables: Mapping[str, Table], runs: bool) -> Table:
     paths, parts = list(tables), list(tables.values())
-    for path, table in tables.items():
-        if set(table.header).isdisjoint(parts[0].header) or table.separator != parts[0].separator:
-            raise ValueError(f"{paths[0]} and {path} are unlike tables. Move one of them away.")
     header = list(dict.fromkeys(name for table in parts for name in table.header))
     cells = [_column(parts, name) for name in header]
     lengths = [table.length for table in parts]
@@ -211,5 +229,4 @@ def _without_shared_ends(names: list[str]) -> tuple[list[str], str]:
 
 
 def _common_start(names: list[str]) -> str:
-    pairs = zip(min(names), max(names), strict=False)
-    return "".join(one for one, _ in itertools.takewhile(lambda pair: pair[0] == pair[1], pairs))
+    return os.path.commonprefix(names)  # noqa: RUF071

@@ -6,8 +6,10 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from ...support.text import listed
+from ..options import Unclear
 from .rows import from_rows
-from .table import Table
+from .table import Table, nth_table
 
 _RULE = re.compile(r"(?m)^(?=.*\|)[ \t]*\|?[ \t]*:?-+:?[ \t]*(\|[ \t]*:?-+:?[ \t]*)*\|?[ \t]*$")
 _GROUP = r"\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*\}"  # Braces, up to three deep.
@@ -34,19 +36,22 @@ def is_markup(text: str) -> bool:
     return bool(_RULE.search(text) or re.search(r"\\begin\{(tabular|longtable|tblr)", text))
 
 
-def read_markup(text: str) -> Table:
+def read_markup(text: str, number: int | None) -> Table:
     text = re.sub(r"\x1b\[[\d;]*m", "", text)  # A terminal's colours.
     found = list(_latex(text)) or list(_markdown(text))
     tables = [(rows, title) for rows, title in found if _holds_numbers(rows)]
-    if len(tables) != 1:
-        lines = ", ".join(str(rows[0][0]) for rows, _ in tables)
-        cause = f"{len(tables)} tables of numbers, at lines {lines}" if tables else "no numbers"
-        raise ValueError(f"its markup holds {cause}. Copy one table of results to a file.")
-    rows, title = tables[0]
+    if not tables:
+        raise ValueError("its markup holds no numbers. Name a file of results.")
+    if len(tables) > 1 and number is None:
+        places = (f"{k} at line {rows[0][0]}" for k, (rows, _) in enumerate(tables, 1))
+        ways = [{"table": k + 1} for k in range(len(tables))]
+        raise Unclear(f"it has {len(tables)} tables of numbers: {listed(places)}.", ways)
+    rows, title = nth_table(tables, number)
     # A row with one cell heads a section.
     rows = [(line, cells) for line, cells in rows if len(set(cells)) > 1 and any(cells[1:])]
     table = from_rows([cells for _, cells in rows], lambda i: rows[i][0])
-    return table._replace(hints=(("the title", title),))
+    notes = (f"Read table {number} of {len(tables)}.",) if len(tables) > 1 else ()
+    return table._replace(hints=(("the title", title),), notes=notes)
 
 
 def _holds_numbers(rows: Rows) -> bool:

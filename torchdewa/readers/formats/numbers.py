@@ -6,6 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..options import Unclear
+
 _SPACES = " \u00a0\u202f'\u2019"
 _OTHER_MARK = {".": ",", ",": "."}
 # The mark that a separator implies, where both would do, as in 1.234 or 1,234.
@@ -13,22 +15,7 @@ _USUAL_MARK = {",": ".", "\t": ".", "|": ".", None: ".", ";": ","}
 
 
 # How people and programs write a missing number.
-GAPS = [
-    "",
-    "-",
-    "--",
-    "?",
-    "NA",
-    "N/A",
-    "n/a",
-    "#N/A",
-    "<NA>",
-    "NaN",
-    "nan",
-    "null",
-    "NULL",
-    "None",
-]
+GAPS = ["", *"- -- ? NA N/A n/a #N/A <NA> NaN nan null NULL None".split()]
 _TRUTHS = pa.array(["false", "true", "fail", "pass", "no", "yes"])
 _SPREAD = r"(\s*(\(?(±|\+/?-|\\pm)[^a-zA-Z]*|[(\[][±+-]?\s*[\d.,][\d.,;%eE\s+-]*[)\]]))?[\s*†‡]*$"
 _INFINITE = r"(?i)^[+-]?(inf|infinity|∞)$"
@@ -95,8 +82,8 @@ def read_numbers(
     failures, other_failures = np.isnan(numbers).sum(), np.isnan(others).sum()
     if failures == other_failures == is_gap(texts).sum():
         i = int(unusual.argmax())
-        raise ValueError(
-            f"{place(i)} is {texts[i].as_py()!r}, which may mean {numbers[i]:g} or {others[i]:g}. "
-            "Give the `decimal` mark (--decimal)."
+        cause = (
+            f"{place(i)} is {texts[i].as_py()!r}, which may mean {numbers[i]:g} or {others[i]:g}."
         )
+        raise Unclear(cause, [{"decimal": usual}, {"decimal": _OTHER_MARK[usual]}])
     return others if other_failures < failures else numbers

@@ -33,6 +33,12 @@ def find(header: Sequence[str], name: str) -> list[int]:
     return [i for i in near if tidy(header[i]) == name] or near
 
 
+def nth_table(tables: Sequence[Any], number: int | None) -> Any:
+    if number is not None and number > len(tables):
+        raise ValueError(f"`table` (--table) is {number}, but it has only {len(tables)}.")
+    return tables[(number or 1) - 1]
+
+
 class Table(NamedTuple):
     """What a format knows beyond the cells comes last.
 
@@ -40,8 +46,9 @@ class Table(NamedTuple):
         cautions: Choices of the format's that could change the winner.
         hints: Text around the table, such as a title, after the words for where it stands.
         levels: The columns that hold the keys of nested objects or folders, outermost first.
-        stated: Whether higher is better, for each metric of which the file says so.
-        main: Each task's main metric, if a tool wrote the file; and `facts` are its rows.
+        stated: Whether higher is better, for each metric of which the file says so, and
+            `stated_by` says how that is known.
+        main: Each task's main metric, if a tool wrote the file.
     """
 
     header: list[str]
@@ -53,8 +60,8 @@ class Table(NamedTuple):
     hints: tuple[tuple[str, str], ...] = ()
     levels: tuple[str, ...] = ()
     stated: Mapping[str, bool] = {}
+    stated_by: str = "as the file says"
     main: Mapping[str, str] = {}
-    facts: Sequence[Any] = ()
 
     @property
     def length(self) -> int:

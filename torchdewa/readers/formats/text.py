@@ -15,12 +15,13 @@ import pyarrow.csv
 
 from ..files import marked_encoding
 from ..named_costs import check_cells
-from ..options import Headers
+from ..options import Headers, Options
 from . import markup, numbers, words
 from .documents import read_json
 from .encodings import guess_code_page
 from .header import HEADER_WITHIN, find_header, join_header
 from .table import Table
+from .tools import Report
 
 _MOST_MARKUP = 1 << 22  # bytes
 _SEPARATORS = ",;\t|"
@@ -30,10 +31,9 @@ _REMARKS = re.compile(r"\A(\s*(//|#|```).*\n)+")  # Which JSON must not have, bu
 Record = tuple[int, list[str]]  # The number of a row's first line, and its cells.
 
 
-def read_text(
-    path: Path, headers: Headers, encoding: str | None, decimal: str | None, max_cells: int
-) -> Table:
+def read_text(path: Path, options: Options, name: str) -> Table | Report:
     """CSV, JSON, Markdown or LaTeX, in any encoding."""
+    encoding = options.encoding
     with path.open("rb") as file:
         head = file.read(4096)
     marked = marked_encoding(head)
@@ -44,16 +44,16 @@ def read_text(
     except LookupError:
         raise ValueError(f"`encoding` must be one such as 'cp1251', not {encoding!r}.") from None
 
-    def read(encoding: str) -> Table | None:
+    def read(encoding: str) -> Table | Report | None:
         start = "".join(_REMARKS.sub("", head.decode(encoding, "ignore")).split())
         try:
             if start.startswith(('{"', "[{", "{}", "[[", "[]")):
-                return read_json(path, encoding, max_cells)
+                return read_json(path, encoding, options.max_cells, name)
             if path.stat().st_size < _MOST_MARKUP and markup.is_markup(
                 text := path.read_text(encoding)
             ):
-                return markup.read_markup(text)
-            return _read_csv(path, encoding, headers, decimal, max_cells)
+                return markup.read_markup(text, options.table)
+            return _read_csv(path, encoding, options.headers, options.decimal, options.max_cells)
         except UnicodeError:
             return None
 
@@ -66,7 +66,7 @@ def read_text(
     if table is None:
         cure = "Save it as UTF-8, or give its `encoding` (--encoding)."
         raise ValueError(f"it is not {tried} text. {cure}")
-    return table._replace(notes=tuple(notes))
+    return table._replace(notes=(*table.notes, *notes)) if isinstance(table, Table) else table
 
 
 def _read_csv(
@@ -87,6 +87,8 @@ def _read_csv(
             yield from _records(itertools.islice(text, start, None), separator, start)
 
     firsts = list(itertools.islice(records(), HEADER_WITHIN))
+    if any(cell.startswith(("[PASS]", "[FAIL]")) for _, record in firsts[1:3] for cell in record):
+        raise ValueError("it is promptfoo's CSV. Export its JSON: promptfoo eval -o results.json")
     header, depth = join_header([record for _, record in firsts])
     sample, cells, padded = firsts[depth:], None, f"{separator} " in "".join(head[start:])
     regular = len(head) == HEADER_WITHIN > sample[0][0] and not padded

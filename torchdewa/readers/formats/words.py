@@ -23,7 +23,8 @@ _ALIASES = {
     f"configuration, params, {_SURELY_MODELS}, trial, trial id, name, number",
     "server": "client, client id, cid, site, site id, shard, node, node id, location, "
     "location name, region, hospital, dataset, task, fold, partition id, dataset name, task name, "
-    "data set, datasets, tasks, benchmark, subject, environment, env, game, problem, language",
+    "data set, datasets, tasks, benchmark, subject, environment, env, game, problem, language, "
+    "corpus",
     "cost": "",
 }
 PANDAS_INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")
@@ -162,7 +163,12 @@ def is_bookkeeping(name: str) -> bool:
     own = name.rpartition(" - ")[2]
     parts = plain(own), plain(own.rpartition("/")[2])
     named = any(map(_BOOKKEEPING.fullmatch, parts))
-    return named or bool(_BAND.search(name)) or own.startswith("config/")
+    return named or bool(_BAND.search(name)) or is_setting(own)
+
+
+def is_setting(name: str) -> bool:
+    """As W&B, Ray, Optuna, MLflow and scikit-learn mark a run's hyperparameters."""
+    return name.startswith(("config/", "params_", "params.", "param_", "user_attrs_"))
 
 
 def is_count(name: str) -> bool:

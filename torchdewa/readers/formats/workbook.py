@@ -12,24 +12,26 @@ from openpyxl.utils import range_boundaries
 
 from ...support.text import listed
 from ..named_costs import check_cells
-from ..options import Headers
+from ..options import Options
 from .header import HEADER_WITHIN, find_header
 from .rows import from_rows, text_of
-from .table import Table
+from .table import Table, nth_table
 
 Rows = dict[int, list[Any]]  # By number.
 
 
-def read_workbook(path: Path, headers: Headers, max_cells: int) -> Table:
-    """The first visible sheet that holds a table. A formula counts as its saved value."""
+def read_workbook(path: Path, options: Options) -> Table:
+    """Each visible sheet with a table counts as one. A formula counts as its saved value."""
+    headers = options.headers
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of styles and extensions that it cannot keep.
         try:
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
             shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-            read = ((sheet, _rows(sheet, max_cells)) for sheet in shown)
+            read = ((sheet, _rows(sheet, options.max_cells)) for sheet in shown)
             tables = (pair for pair in read if sum(len(row) > 1 for row in pair[1].values()) > 1)
-            sheet, rows = next(tables, (None, {}))
+            wanted = list(itertools.islice(tables, options.table or 1)) or [(None, {})]
+            sheet, rows = nth_table(wanted, options.table)
             if sheet is not None:
                 _unmerge(sheet, rows)
         except (AttributeError, KeyError, OSError, SyntaxError, TypeError) as error:
@@ -39,9 +41,12 @@ def read_workbook(path: Path, headers: Headers, max_cells: int) -> Table:
     assert sheet is not None
     numbers = [number for number in rows if number > start]
     titles = [text_of(cell) for number, row in rows.items() if number <= start for cell in row]
-    others = listed(repr(other.title) for other in shown if other is not sheet)
+    others = listed(repr(other.title) for other in sheets if other is not sheet)
+    said = (f"Read the sheet {sheet.title!r}, and not {others}: see --table.",) if others else ()
+    is_a_choice = len(shown) > 1 and options.table is None
     return from_rows([rows[number] for number in numbers], numbers.__getitem__)._replace(
-        cautions=(f"Read the sheet {sheet.title!r}, and not {others}.",) * bool(others),
+        notes=() if is_a_choice else said,
+        cautions=said if is_a_choice else (),
         hints=(("the title", " ".join(titles)), ("the sheet's name", sheet.title)),
     )
 

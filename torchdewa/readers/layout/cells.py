@@ -11,11 +11,14 @@ from ..filling import CURE, Grid
 from ..formats import numbers, words
 from ..formats.table import Table, find
 from ..named_costs import check_cells
-from ..options import Options, Reading
+from ..options import Options, Reading, Unclear
 from . import remarks
 from .axes import ONE, counted_days, day_axis, header_axis, named_axis
 from .columns import Columns
 from .values import Values
+
+# Beyond so many cells, a table with less than this share of them is not filled in.
+_FEW_CELLS, _LEAST_FILLED = 2_000_000, 0.002
 
 
 def lay_out(
@@ -43,12 +46,19 @@ def lay_out(
             days = counted_days(np.broadcast_to(series, values.shape)[0])
         shape = len(days.names), len(experts.names), len(servers.names)
         check_cells((shape[0] * len(repeats.names), *shape[1:]), options.max_cells)
+        if options.decisive and math.prod(shape) > max(_FEW_CELLS, values.size / _LEAST_FILLED):
+            names = ",".join(table.header[i] for i in keys["expert"] + keys["server"])
+            raise Unclear(
+                f"its {shape[1]:,} models have almost no results in "
+                "common, so they cannot be compared.",
+                [{"expert": names}],
+            )
         layers = days.places.astype(np.int64) + repeats.places * shape[0]
         cells = np.broadcast_to(layers * (shape[1] * shape[2]) + series, values.shape)
         if (costs := _place(values, cells, (len(repeats.names), *shape))) is not None:
             break
     else:
-        remarks.refuse_repeats(columns, results, values, cells, (days, experts, servers))
+        remarks.refuse_repeats(columns, results, values, cells)
     remarks.on_names(given, merged, (experts, servers), reading)
     costs = costs[0] if repeats is ONE else _mean_of_repeats(costs, reading)
     if keys["expert"] and options.missing == "error":
@@ -58,6 +68,12 @@ def lay_out(
         own[np.isnan(own)] = np.inf
     if results.across == "expert":
         remarks.on_scales(values, experts.names, options.experts is not None, reading)
+
+    errors = [i for i, reason in columns.unused.items() if reason == "the standard errors"]
+    if errors and shape[0] == 1 and repeats is ONE:
+        placed = np.full(shape, np.nan)
+        placed.reshape(-1)[cells[0]] = numbers.parse_either(table.text(errors[0]))
+        reading.errors = dict(zip(experts.names, placed[0], strict=True))
 
     weights = None
     if options.weight is not None:

@@ -9,7 +9,7 @@ import pyarrow as pa
 from ...support.text import listed
 from ..formats import numbers, words
 from ..formats.table import Table, find
-from ..options import Headers
+from ..options import Headers, Way
 
 
 def no_column(role: str, name: str, header: list[str]) -> ValueError:
@@ -91,6 +91,16 @@ class Columns:
         return listed(
             (repr(self.header[i]) if self.header[i] else f"number {i + 1}" for i in places), most
         )
+
+    def ways_to_part(self, place: int) -> list[Way]:
+        """For rows that differ only in this column: add it to the names, or keep one value."""
+        name = self.header[place]
+        labels = sorted(self.labels(place)[0], key=lambda k: not words.has(words.HELD_OUT, k))
+        ways: list[Way] = [{"where": {name: label}} for label in labels[:3]]
+        if self.keys["expert"]:
+            names = ",".join([*(self.header[i] for i in self.keys["expert"]), name])
+            ways.insert(int(words.has(words.HELD_OUT, labels[0])), {"expert": names})
+        return ways
 
     def _named(self, role: str, headers: Headers) -> list[int]:
         """The column of the role's own name, or those that the user gives, between commas."""

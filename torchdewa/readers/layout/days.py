@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..formats.numbers import parse_either
+from ..options import Unclear
 
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\b(.*)")
 _YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}\b.*")
@@ -70,10 +71,10 @@ def _moments(
     if european.hasnans or american.hasnans or european.equals(american):
         return min(european, american, key=lambda moments: moments.isna().sum())
     i = int((european != american).argmax())
-    raise ValueError(
+    raise Unclear(
         f"{place(i)} has the day {labels[i]!r}, in which day and month are ambiguous: "
-        f"{european[i].date()} or {american[i].date()}. "
-        "Set `dayfirst` (--dayfirst or --no-dayfirst), or write dates as 2024-12-31."
+        f"{european[i].date()} or {american[i].date()}.",
+        [{"dayfirst": True}, {"dayfirst": False}],
     )
 
 

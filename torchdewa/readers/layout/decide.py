@@ -9,7 +9,7 @@ from ..filling import Grid
 from ..formats import numbers, words
 from ..formats.table import Table, find
 from ..named_costs import chosen
-from ..options import Options, Reading
+from ..options import Options, Reading, Unclear
 from . import direction, folds, keys, metrics, remarks, values
 from .cells import lay_out
 from .columns import Columns, no_column
@@ -29,6 +29,7 @@ def to_grid(table: Table, options: Options) -> Grid:
     table = table.where(options.where)
     reading = Reading(options.decisive, "", notes=list(table.notes), cautions=list(table.cautions))
     failed: set[str] = set()
+    whole = table
 
     # One metric. It may be named in the headers of folds, or in a column.
     if found := folds.simplify(table, options, reading):
@@ -53,6 +54,10 @@ def to_grid(table: Table, options: Options) -> Grid:
     else:
         results = values.of_models_in_headers(columns, options, reading)
     values.require_some(columns, results)
+    if results.across is None:
+        _note_standard_errors(columns, table.header[results.places[0]])
+    if not found and table.length < whole.length:
+        _note_lost_models(whole, columns, names, reading)
     columns = _without_summary_rows(columns, options, reading)
 
     headers = [table.header[i] for i in results.places]
@@ -61,7 +66,7 @@ def to_grid(table: Table, options: Options) -> Grid:
     known = any(words.measure(name).higher is not None or name in table.stated for name in names)
     voters = names if known and not named else headers
     stated = {**table.stated, **_stated(columns, voters, options, reading)}
-    direction.settle(voters, stated, _hints(columns, results), options, reading)
+    direction.settle(voters, stated, _hints(columns, results), options, reading, table.stated_by)
     remarks.on_layout(columns, results, names, options, reading)
     return lay_out(columns, results, failed, options, reading)
 
@@ -75,6 +80,20 @@ def _columns(table: Table, options: Options, unused: dict[int, str]) -> Columns:
             raise no_column("weight", options.weight, table.header)
         unused[places[0]] = "the weights"
     return Columns(table, options.headers, unused)
+
+
+def _note_standard_errors(columns: Columns, metric: str) -> None:
+    names = "stderr", "standard_error", "sem", f"{words.plain(metric)}_stderr"
+    for place in columns.free("numbers"):
+        if words.plain(columns.header[place]) in names:
+            columns.unused[place] = "the standard errors"
+
+
+def _note_lost_models(whole: Table, columns: Columns, metrics: list[str], reading: Reading) -> None:
+    """Those that had rows only for other metrics."""
+    for place in columns.keys["expert"][:1]:
+        if lost := sorted(set(whole.labels(place)[0]) - set(columns.labels(place)[0])):
+            reading.cautions.append(f"Left out {listed(lost, 5)}, with no {listed(metrics, 3)}.")
 
 
 def _without_summary_rows(columns: Columns, options: Options, reading: Reading) -> Columns:
@@ -101,10 +120,9 @@ def _stated(
             ways = set(numbers.truth(columns.table.text(place)).compressed().tolist())
             if len(ways) == 1:
                 return dict.fromkeys(names, bool(ways.pop()) == (found[1] != "lower"))
-            reading.unclear(
-                f"its column {columns.header[place]!r} has both values. Keep the rows of one with "
-                "`where` (--where)."
-            )
+            name = columns.header[place]
+            ways_on = [{"where": {name: label}} for label in columns.labels(place)[0]]
+            reading.unclear(Unclear(f"its column {name!r} has both values.", ways_on))
     return {}
 
 

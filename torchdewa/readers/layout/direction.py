@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from ...support.text import listed
 from ..formats import words
-from ..options import Options, Reading
+from ..options import Options, Reading, Unclear
 
 Hints = Iterable[tuple[str, bool | None]]  # What gives each, and whether it says "higher".
 
@@ -15,6 +15,7 @@ def settle(
     hints: Hints,
     options: Options,
     reading: Reading,
+    stated_by: str = "as the file says",
 ) -> None:
     """From the user, the file's own word, the `names` of the metrics, or else the first hint."""
     if options.higher is not None:
@@ -23,20 +24,21 @@ def settle(
     votes = {name: stated.get(name, words.measure(name).higher) for name in names}
     ways = set(votes.values()) - {None}
     if len(ways) > 1:
-        up, down = (listed((repr(k) for k in votes if votes[k] is way), 4) for way in (True, False))
-        reading.unclear(
-            f"higher is better for {up}, and lower for {down}. Keep one kind with `cost` "
-            "(--cost-column), or say which way all go with --maximize or --minimize."
-        )
+        up, down = ([name for name in votes if votes[name] is way] for way in (True, False))
+        higher_ones, lower_ones = (listed(map(repr, kind), 4) for kind in (up, down))
+        cause = f"higher is better for {higher_ones}, and lower for {lower_ones}."
+        reading.unclear(Unclear(cause, [{"cost": ",".join(kind)} for kind in (up, down)]))
         return
     if names and all(name in stated for name in names):
-        reading.higher, reading.why = bool(ways.pop()), "as the file says"
+        reading.higher, reading.why = bool(ways.pop()), stated_by
         return
     voters = [name for name in votes if votes[name] is not None]
-    if voters and 2 * len(voters) >= len(votes):
+    is_named = bool(voters) and 2 * len(voters) >= len(votes)
+    if is_named:
         hints = [(f"the name {voters[0]!r}", votes[voters[0]])]
     source, higher = next((hint for hint in hints if hint[1] is not None), (None, None))
-    reading.guessed = higher is not False or not voters
+    # A bare "score" may be any metric's, as in a file of Brier scores.
+    reading.guessed = not is_named or words.measure(voters[0]).metric in ("score", "scores")
     if higher and not options.decisive:
         reading.doubt(
             f"These look like scores, by {source}, but were read as costs. Say which with "

@@ -53,9 +53,7 @@ def simplify(table: Table, options: Options, reading: Reading) -> Folds | None:
         cells=[pa.chunked_array([names], pa.string()), *(table.cells[p] for p in (*kept, *folds))],
     )
     reading.models = "the candidates" if model is None else f"the column {header[model]!r}"
-    reading.notes.append(
-        f"The {len(folds)} folds{f' of {metric}' * bool(metric)} are servers, on one day."
-    )
+    reading.notes.append(f"Read the {len(folds)} folds{f' of {metric}' * bool(metric)}.")
     if not scikit_learn:
         higher = words.measure(metric).higher
         return Folds(simple._replace(stated={metric: True} if higher else {}), metric, set())
@@ -78,7 +76,7 @@ def _choose(metrics: list[str], given: str | None) -> str:
     else:
         likely = [metrics[k] for k in meant(metrics, given.removeprefix("mean_"))]
     if len(likely) != 1:
-        raise ValueError(f"in its folds, {several(metrics)}.")
+        raise several(metrics)
     return likely[0]
 
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..formats import words
-from ..options import Headers, Reading
+from ..options import Headers, Reading, Unclear
 from .columns import Columns
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
@@ -59,6 +59,9 @@ def complete(columns: Columns, values: list[int], headers: Headers, reading: Rea
     if "day" in guessed and (_pairs_rows(columns, day) or not columns.tell_apart(columns.taken)):
         keys["day"] = day
     if "server" in guessed and columns.tell_apart(keys["day"] + keys["expert"]):
+        if keys["expert"] and not keys["day"]:
+            name = header[keys["server"][0]]
+            reading.cautions.append(f"Each model has one row, and they differ in {name!r}.")
         keys["server"] = [] if keys["day"] or keys["expert"] else keys["server"]
     if not keys["day"] and not columns.tell_apart(columns.taken):
         _by_their_labels(columns, [i for i in spare if i not in columns.taken], values, reading)
@@ -96,15 +99,13 @@ def _by_their_labels(
     sizes = np.bincount(columns.groups(taken))
 
     if models and taken == models and 2 * (sizes == 1).sum() >= len(sizes) > 2:
-        if texts := [i for i in telling if columns.kinds[i] == "text"]:  # A few namesakes.
-            keys["expert"] = [*models, texts[0]]
+        # A few namesakes, such as one network at two sizes.
+        if names := [i for i in telling if columns.kinds[i] == "text" or _is_setting(columns, i)]:
+            keys["expert"] = [*models, names[0]]
             return
-    if settings := [i for i in telling if words.has(words.SETTING, header[i]) and models]:
-        name, label = header[settings[0]], columns.labels(settings[0])[0][-1]
-        reading.unclear(
-            f"a model has rows with several values of {name!r}. Keep one with `where` (--where "
-            f"{name}={label}), or give that column to --expert-column or --server-column."
-        )
+    if settings := [i for i in telling if _is_setting(columns, i) and models]:
+        cause = f"a model has rows with several values of {header[settings[0]]!r}."
+        reading.unclear(Unclear(cause, columns.ways_to_part(settings[0])))
         return
     shared = [i for i in telling if _is_shared(columns, i)]
     shared = shared or [i for i in spare if i not in values and _is_balanced(columns, i)]
@@ -117,8 +118,12 @@ def _by_their_labels(
     elif models and sizes.min() < sizes.max():
         reading.cautions.append(
             "No column pairs the models' rows, and they have unequal numbers of them. They were "
-            "paired by position: name a key with --server-column or --day-column."
+            "paired by position."
         )
+
+
+def _is_setting(columns: Columns, place: int) -> bool:
+    return words.has(words.SETTING, columns.header[place])
 
 
 def _is_balanced(columns: Columns, place: int) -> bool:

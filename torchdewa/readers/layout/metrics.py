@@ -6,17 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...support.text import listed
-from ..formats import words
+from ..formats import numbers, words
 from ..formats.table import Table, fold
 from ..named_costs import chosen
-from ..options import Options, Reading
+from ..options import Options, Reading, Unclear
 from .columns import Columns, no_column
 
 
-def several(names: Sequence[str]) -> str:
-    return (
-        f"it has the metrics {listed(map(repr, names), 30)}. Name one with `cost` (--cost-column)"
-    )
+def several(names: Sequence[str]) -> Unclear:
+    held_out_first = sorted(names, key=lambda name: not words.has(words.HELD_OUT, name))
+    ways = [{"cost": name} for name in held_out_first]
+    return Unclear(f"it has the metrics {listed(map(repr, names), 30)}.", ways)
 
 
 def meant(names: Sequence[str], given: str) -> list[int]:
@@ -48,11 +48,12 @@ def in_rows(
     if given is not None and (kept := meant(labels, given)):
         keep = np.isin(index, kept)
     elif given is not None and not meant(table.header, given):
-        raise ValueError(f"nothing is named {given!r}: {several([labels[k] for k in real])}.")
+        choice = several([labels[k] for k in real])
+        raise Unclear(f"nothing is named {given!r}: {choice.cause}", choice.ways)
     elif table.main:
         keep = _main(table, columns, place, reading)
     elif len(real) > 1 and _repeats_without(columns, place):
-        raise ValueError(f"{several([labels[k] for k in real])}.")
+        raise several([labels[k] for k in real])
     else:
         keep = np.isin(index, real)
         if dropped := [repr(name) for k, name in enumerate(labels) if k not in real]:
@@ -89,19 +90,27 @@ def _counts(columns: Columns, place: int) -> bool:
 
 
 def _main(table: Table, columns: Columns, place: int, reading: Reading) -> np.ndarray:
-    """A tool's table has its tasks in the second column."""
-    (tasks, task_of), (labels, index) = columns.labels(1), columns.labels(place)
-    main = {task: table.main.get(task, "") for task in tasks}
-    if any(table.stated.get(metric) for metric in main.values()):
-        if odd := [task for task, metric in main.items() if table.stated.get(metric) is False]:
-            reading.cautions.append(f"Left out {listed(odd, 4)}, on which lower is better.")
-            main |= dict.fromkeys(odd, "")
-    keep = np.array(list(main.values()))[task_of] == np.array(labels)[index]
-    if others := [repr(name) for name in labels if name not in main.values()]:
+    """The rows of each task's main metric. Tasks that go the other way, or on another scale, go."""
+    labels, index = columns.labels(place)
+    tasks, task_of = list(table.main), np.zeros_like(index)
+    if "task" in table.header:
+        tasks, task_of = columns.labels(table.header.index("task"))
+    main = np.array([table.main.get(task, "") for task in tasks])
+    is_main = main[task_of] == np.array(labels)[index]
+    values = numbers.parse_either(table.text(table.header.index("value")))
+    is_large = np.bincount(task_of, is_main & (np.abs(values) > 1), len(tasks)) > 0
+    is_higher = np.array([table.stated.get(metric, False) for metric in main])
+    kept = is_higher if is_higher.any() else ~is_higher
+    if len(set(main[kept])) > 1:
+        kept = kept & (is_large == (2 * is_large[kept].sum() > kept.sum()))
+    if odd := [f"{tasks[k]} ({main[k]})" for k in np.flatnonzero(~kept)]:
         reading.cautions.append(
-            f"Each task counts by its main metric, and not {listed(others, 6)}: see --cost-column."
+            f"Left out {listed(odd, 4)}, which may differ from the rest in direction or scale."
         )
-    return keep
+    if others := [name for name in labels if name not in main]:
+        reading.notes.append(f"Each task counts by its main metric, not {listed(others, 6)}.")
+        reading.other_ways += [{"cost": name} for name in others]
+    return is_main & kept[task_of]
 
 
 def in_headers(
@@ -118,16 +127,13 @@ def in_headers(
         likely = [i for i in likely if fits(header[i])] or likely
     if len(likely) > 1:  # With no loss among them, one score will do.
         likely = [i for i in likely if words.measure(header[i]).metric] or likely
-    refusal = f"{several([header[i] for i in places])}."
+    refusal = several([header[i] for i in places])
     one_row_each = columns.tell_apart(columns.keys["expert"])
     if len(likely) > 1 or (one_row_each and columns.is_index(columns.keys["expert"][0])):
-        raise ValueError(refusal)
+        raise refusal
     if one_row_each:
         reading.unclear(refusal)
-    others = columns.named(i for i in places if i != likely[0])
-    reading.cautions.append(
-        f"The metric {header[likely[0]]!r} was chosen. It also has {others}: see --cost-column."
-    )
+    reading.other_ways += [way for way in refusal.ways if way["cost"] != header[likely[0]]]
     return likely
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...support.text import listed
 from ..formats import words
-from ..options import Options, Reading
+from ..options import Options, Reading, Unclear
 from .columns import Columns
 from .metrics import meant
 
@@ -33,6 +33,10 @@ def find_models(columns: Columns, values: list[int], options: Options, reading: 
     aliases += [i for i in columns.free("text") if words.surely_models(header[i])]
     aliases = [i for i in aliases if i in columns.free("text", "numbers") and columns.is_whole(i)]
     texts = [i for i in columns.free("text") if len(columns.labels(i)[0]) > 1]
+    trials = [i for i in aliases if columns.tell_apart([i])]
+    if trials and any(map(words.is_setting, header)):  # A search: each row is a candidate.
+        columns.keys["expert"] = trials[:1]
+        return
     sure = [i for i in aliases if words.surely_models(header[i])]
     metrics = _are_metrics([header[i] for i in values if i not in aliases] or names)
     # Rows that the other keys tell apart need no models of their own.
@@ -67,29 +71,28 @@ def find_models(columns: Columns, values: list[int], options: Options, reading: 
     is_level = header[place] in levels
     if metrics or forced:
         if len(candidates) > 1 and not (varied or stands_out or unique or is_level):
-            raise ValueError(
-                f"any of the columns {columns.named(candidates)} could name the models. "
-                "Name the right one with `expert` (--expert-column)."
-            )
+            cause = f"any of the columns {columns.named(candidates)} could name the models."
+            raise Unclear(cause, [{"expert": header[i]} for i in candidates])
     else:
-        evidence = _evidence(columns, place, values)
+        evidence = _by_structure(columns, place, values)
+        if not evidence:
+            evidence = leanings[candidates.index(place)] - words.leaning(names)
+            if abs(evidence) >= _CLEAR and needed:
+                reading.notes.append(
+                    "Well-known names told the models from the tasks (--models-in)."
+                )
         if evidence <= -_CLEAR or (not needed and (evidence < _CLEAR or place not in unique)):
             return
         if evidence < _CLEAR and not is_level:
             is_key = place in varied or columns.tell_apart([*columns.taken, *candidates])
             if is_key and columns.kinds[place] == "text":
-                reading.unclear(
+                cause = (
                     f"the models could be its rows ({listed(columns.labels(place)[0], 3)}) or its "
-                    f"columns ({listed(names, 3)}). Say which with `models_in` (--models-in rows, "
-                    "or --models-in columns)."
+                    f"columns ({listed(names, 3)})."
                 )
+                reading.unclear(Unclear(cause, [{"models_in": k} for k in ("rows", "columns")]))
             return
     columns.keys["expert"] = [place]
-    for other in texts if place in unique else ():
-        if other != place and words.surely_models(re.split("[./_]", header[other], maxsplit=1)[-1]):
-            reading.cautions.append(
-                f"Each row counts as a model. To rank by {header[other]!r}, use --expert-column."
-            )
     if is_level and not forced and leanings[candidates.index(place)] < _CLEAR:
         others = [f"--expert-column {header[i]!r}" for i in candidates if i != place]
         if others := others + ["--models-in columns"] * (not metrics):
@@ -116,13 +119,29 @@ def is_numbered(name: str) -> bool:
     return parts != words.plain(name) and parts.strip("_") in repeats
 
 
-def _evidence(columns: Columns, place: int, values: list[int]) -> float:
-    """That the models are the labels of this column, and not the headers of `values`."""
+def _by_structure(columns: Columns, place: int, values: list[int]) -> float:
+    """That the models are the labels of this column, and not the headers of `values`.
+
+    A table sums up over its tasks, and describes its models.
+    """
     labels, header = columns.labels(place)[0], columns.header
     if all(map(_DATE.match, labels[:100])):
         return -1.0
-    evidence = words.leaning(labels) - words.leaning(header[i] for i in values)
-    summed = any(words.has(words.SUMMARY, header[i]) for i in values)
-    described = any(words.has(words.ATTRIBUTE, header[i]) for i in columns.free("numbers", "text"))
-    evidence += 0.5 * (summed or described)
-    return evidence - 0.5 * any(words.has(words.SUMMARY, label) for label in labels[-3:])
+    is_summed = any(_sums_up(columns, i, values) for i in values)
+    is_described = any(
+        words.has(words.ATTRIBUTE, header[i]) for i in columns.free("numbers", "text")
+    )
+    has_summary_row = any(map(words.is_summary, labels[-3:]))
+    return float(is_summed or is_described) - float(has_summary_row)
+
+
+def _sums_up(columns: Columns, place: int, values: list[int]) -> bool:
+    """A method may be called "Average". A real one lies among the others, or is their sum."""
+    if not words.has(words.SUMMARY, columns.header[place]):
+        return False
+    own = columns.head(place)
+    rest = np.array([k for i in values if i != place and len(k := columns.head(i)) == len(own)])
+    if not rest.size:
+        return True
+    is_among = (rest.min(0) <= own) & (own <= rest.max(0))
+    return bool(is_among.any() or np.allclose(own, rest.sum(0), 0.01))

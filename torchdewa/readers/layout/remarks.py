@@ -12,11 +12,12 @@ from ...support.text import listed
 from ..filling import CURE
 from ..formats import words
 from ..formats.table import Table, fold
-from ..options import Options, Reading
+from ..options import Options, Reading, Unclear
 from .axes import Axis
 from .columns import Columns
 from .values import Values, left_out
 
+_ROLES = {"day": "steps", "expert": "models", "server": "tasks", "repeat": "repeats"}
 _UNLIKE, _TOO_GOOD = 30, 3  # Times the usual size of a column's numbers.
 
 
@@ -26,31 +27,30 @@ def on_layout(
     header, keys, notes = columns.header, columns.keys, reading.notes
     _describe(columns, results, metrics, reading)
     guessed = [
-        f"{columns.named(places)} as the {role}"
+        f"{columns.named(places)} as the {_ROLES[role]}"
         for role, places in keys.items()
-        if places and not options.headers.get(role) and fold(header[places[0]]) != role
+        if places
+        and not options.headers.get(role)
+        and fold(header[places[0]]) not in (role, _ROLES[role][:-1])
     ]
-    notes += [f"Read the column {', '.join(guessed)}."] * bool(guessed)
+    if guessed and not columns.table.main:
+        notes.append(f"Read the column {', '.join(guessed)}.")
     by_reason: dict[str, list[int]] = collections.defaultdict(list)
     for place, reason in left_out(columns, results).items():
-        if (header[place] or reason != "empty") and reason not in (
-            "names the metric",
-            "the weights",
-        ):
+        is_used = reason in ("names the metric", "the weights", "the standard errors")
+        if (header[place] or reason != "empty") and not (is_used or columns.table.main):
             by_reason[reason].append(place)
     notes += [f"Left out {columns.named(own)} ({reason})." for reason, own in by_reason.items()]
     if not (keys["day"] or keys["repeat"] or results.across == "day"):
         reading.timed = not (keys["server"] or results.across == "server")
         if not columns.tell_apart(columns.taken):
-            notes.append("There is no day column, so the rows are days, in their order.")
-    if not (keys["server"] or results.across == "server" or (keys["day"] and keys["repeat"])):
-        notes.append("There is no server column, so all the costs are on one server.")
+            notes.append("No column tells a model's rows apart, so they count in their order.")
 
 
 def _describe(columns: Columns, results: Values, metrics: list[str], reading: Reading) -> None:
     keys, names = columns.keys, [columns.header[i] for i in results.places]
-    if not keys["expert"]:
-        reading.models = "the columns"
+    if not keys["expert"] or columns.table.main:
+        reading.models = "the runs" if keys["expert"] else "the columns"
     elif (first := columns.header[keys["expert"][0]]) in columns.table.levels:
         reading.models = f"the names in the {'paths' if 'path' in first else 'keys'} ({first!r})"
     else:
@@ -73,7 +73,7 @@ def _describe(columns: Columns, results: Values, metrics: list[str], reading: Re
         )
 
     if keys["day"]:
-        day = unit("day", "day")
+        day = unit("day", "step")
     else:
         day = "repeat" if keys["repeat"] or results.across == "day" else "row"
     server = unit("server", "task")
@@ -118,12 +118,12 @@ def on_scales(values: np.ndarray, experts: list[str], named: bool, reading: Read
     if names := listed(
         f"{experts[i]!r} (about {sizes[i]:.2g})" for i in np.flatnonzero(odd | counts)
     ):
-        advice = "If that is no model, name the models with `experts` (--experts)."
-        scale = f"scale of {names} is unlike the rest (about {usual:.2g}). {advice}"
+        scale = f"scale of {names} is unlike the rest (about {usual:.2g})."
         if counts.any():
-            reading.unclear(f"the {scale} If it is one, give --experts '*'.")
+            rest = ",".join(name for name, count in zip(experts, counts, strict=True) if not count)
+            reading.unclear(Unclear(f"the {scale}", [{"experts": rest}, {"experts": "*"}]))
         else:
-            reading.doubt(f"The {scale}")
+            reading.doubt(f"The {scale} If that is no model, name them with `experts` (--experts).")
 
 
 def refuse_gaps(
@@ -143,7 +143,7 @@ def refuse_gaps(
 
 
 def refuse_repeats(
-    columns: Columns, results: Values, values: np.ndarray, cells: np.ndarray, axes: Sequence[Axis]
+    columns: Columns, results: Values, values: np.ndarray, cells: np.ndarray
 ) -> NoReturn:
     """Name the first two rows that give one cell a value."""
     for k, column in enumerate(values):
@@ -154,31 +154,24 @@ def refuse_repeats(
     else:
         raise ValueError(f"two of the columns {columns.named(results.places)} are one. Remove one.")
     row, first = int(rows[again[0]]), int(rows[firsts[inverse[again[0]]]])
-    keys, free, table = [], [], columns.table
-    for role, axis in zip(("day", "expert", "server"), axes, strict=True):
-        if columns.keys[role]:
-            name = axis.names[np.broadcast_to(axis.places, values.shape)[k, row]]
-            keys.append(f"{role} {name if role == 'day' else repr(name)}")
-        else:
-            free.append(f"`{role}` (--{role}-column)")
-    cure = _how_to_part(columns, results, first, row) or "Remove one"
-    raise ValueError(
-        f"row {table.row(row)} is a duplicate of row {table.row(first)}: both are for "
-        f"{', '.join(keys)}. {cure}{', or name the column of ' * bool(free)}{' or '.join(free)}."
-    )
+    table = columns.table
+    keys = [f"{columns.header[i]} {table.text(i)[row].as_py()!r}" for i in columns.taken]
+    cause = f"row {table.row(row)} is a duplicate of row {table.row(first)}"
+    cause += f": both are for {', '.join(keys)}."
+    if (place := _telling_apart(columns, results, first, row)) is None:
+        raise ValueError(f"{cause} Remove one.")
+    cause += f" Column {columns.header[place]!r} tells them apart."
+    free = [{role: columns.header[place]} for role in ("server", "day") if not columns.keys[role]]
+    raise Unclear(cause, [*columns.ways_to_part(place), *free])
 
 
-def _how_to_part(columns: Columns, results: Values, one: int, other: int) -> str | None:
-    """By the differing column with the fewest values. In a wide table it may pass for a model."""
+def _telling_apart(columns: Columns, results: Values, one: int, other: int) -> int | None:
+    """The differing column with the fewest values. In a wide table it may pass for a model."""
     spare = [i for i, reason in left_out(columns, results).items() if reason != "an index"]
-    found = []
+    sizes = {}
     for i in spare + (results.places if results.across == "expert" else []):
-        if pa.types.is_nested(columns.table.cells[i].type):
-            continue
-        labels, index = columns.labels(i)
-        if index[one] != index[other] and (i in spare or all(map(str.isdecimal, labels))):
-            found.append((len(labels), columns.header[i], labels[index[one]]))
-    if not found:
-        return None
-    _, name, value = min(found)
-    return f"Column {name!r} tells them apart: pick rows with `where` (--where {name}={value})"
+        if not pa.types.is_nested(columns.table.cells[i].type):
+            labels, index = columns.labels(i)
+            if index[one] != index[other] and (i in spare or all(map(str.isdecimal, labels))):
+                sizes[i] = len(labels)
+    return min(sizes, key=sizes.__getitem__, default=None)

@@ -2,7 +2,6 @@
 
 import collections
 import re
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from ...support.text import listed
 from ..formats import words
 from ..named_costs import chosen
-from ..options import Options, Reading
+from ..options import Options, Reading, Unclear
 from . import metrics
 from .columns import Columns, no_column
 from .models import is_numbered
@@ -51,7 +50,8 @@ def of_models_in_headers(columns: Columns, options: Options, reading: Reading) -
     if given is not None:
         places = metrics.require_given(columns, places, given)
     if any(words.plain(header[i]) == words.plain(given or "cost") for i in places):
-        raise no_column("expert", "expert", header)
+        ways = [{"expert": header[i]} for i in columns.free("text", "numbers") if i not in places]
+        raise Unclear(f"no column names the models: it has {listed(map(repr, header))}.", ways)
     if options.experts is not None:  # A pattern takes bookkeeping only if it matches nothing else.
         others = places if given else [i for i in columns.kinds if i not in columns.taken]
         found = chosen([header[i] for i in others], options.experts, [header[i] for i in places])
@@ -65,19 +65,19 @@ def of_models_in_headers(columns: Columns, options: Options, reading: Reading) -
         parts = [words.measure(header[i]) for i in places]
         pure = [part for part in parts if part.is_pure]
         if 2 * len(pure) >= len(parts) and len({part.family for part in parts}) > 1:
-            reading.unclear(
+            cause = (
                 f"its columns {columns.named(places)} look like one run's metrics, and no column "
-                "names any models. Name their folder, to compare runs; or if these are the "
-                "models, say so with `models_in` (--models-in columns)."
+                "names any models. To compare runs, name their folder."
             )
+            reading.unclear(Unclear(cause, [{"models_in": "columns"}]))
         elif len(pure) > 1:
             reading.cautions.append("These may be one run's metrics, and not models.")
         elif found_metrics := _crossed(parts):
-            reading.unclear(f"{metrics.several(found_metrics)}.")
+            reading.unclear(metrics.several(found_metrics))
     first_named = next((i for i in range(len(header)) if not columns.is_index(i)), len(header))
     for place in columns.free("numbers", "text"):
         if not header[place] and place > first_named:
-            raise ValueError(f"column {place + 1} has values but no header. Name its expert.")
+            raise ValueError(f"column {place + 1} has values but no header. Give it one.")
     return Values(places, "expert")
 
 
@@ -88,11 +88,12 @@ def of_models_in_rows(
     if given is not None:
         places = metrics.require_given(columns, places, given)
     else:
-        places = _without_descriptions(columns, places)
-        _doubt_descriptions(columns, places, reading)
+        places = _without_descriptions(columns, places, reading)
     if not places:
         texts = [i for i in columns.free("text") if _WITH_A_UNIT.match(columns.labels(i)[0][0])]
-        raise no_column("cost", header[texts[-1]] if texts else "cost", header)
+        if texts or "cost" in header:
+            raise no_column("cost", header[texts[-1]] if texts else "cost", header)
+        return Values([], None)
     if len(places) == 1:
         return Values(places, None)
     names = [header[i] for i in places]
@@ -104,7 +105,7 @@ def of_models_in_rows(
     if given is None:
         parts = list(map(words.measure, names))
         if found := _crossed(parts):
-            raise ValueError(f"{metrics.several(found)}.")
+            raise metrics.several(found)
         pure = sum(part.is_pure or part.subject == "value" for part in parts)
         long = not columns.tell_apart(columns.keys["expert"])
         if 2 * pure >= len(parts) or (pure and long) or columns.keys["server"]:
@@ -113,10 +114,8 @@ def of_models_in_rows(
         tasks = [i for i, part in zip(places, parts, strict=True) if not part.is_pure]
         if odd := [i for i in places if i not in tasks] or _unlike(columns, places):
             rest = ",".join(header[i] for i in places if i not in odd)
-            raise ValueError(
-                f"the column {columns.named(odd)} is unlike the others, so it may be no task. Name "
-                f"the one that counts with `cost` (--cost-column), or several, as {rest[:200]!r}."
-            )
+            ways = [{"cost": rest}, *({"cost": header[i]} for i in odd)]
+            raise Unclear(f"the column {columns.named(odd)} is unlike the others.", ways)
     return Values(places, "server")
 
 
@@ -135,9 +134,15 @@ def _describes(columns: Columns, place: int) -> bool:
     return cost_in_money or ranked or (described and not words.measure(name).metric)
 
 
-def _without_descriptions(columns: Columns, places: list[int]) -> list[int]:
+def _without_descriptions(columns: Columns, places: list[int], reading: Reading) -> list[int]:
     """Ranks, sizes and averages are no tasks. They count only if there is nothing else."""
     header = columns.header
+    by_name = {words.plain(header[i]): i for i in places}
+    for name, place in by_name.items():  # A mean with its extremes sums up repeats of one number.
+        stem = name.removesuffix("mean")
+        if stem != name and {f"{stem}min", f"{stem}max"} <= by_name.keys():
+            if not _is_mean_of(columns, place, [i for i in places if not _is_statistic(header[i])]):
+                return [place]
 
     def is_summary(place: int) -> bool:
         if words.is_difference(header[place]):
@@ -148,24 +153,31 @@ def _without_descriptions(columns: Columns, places: list[int]) -> list[int]:
             return not part.metric or not any(other.is_pure for other in rest)
         return words.measure(header[place]).is_pure and _is_mean_of(columns, place, places)
 
-    for reason, fits in (("no result", partial(_describes, columns)), ("a summary", is_summary)):
+    def is_no_result(place: int) -> bool:
+        """Among fractions under a metric's name, whole numbers without one are a date or an id."""
+        is_odd = 2 * len(named) > len(places) > 2 and not words.measure(header[place]).metric
+        return _describes(columns, place) or (is_odd and columns.is_whole(place))
+
+    named = [
+        i for i in places if words.measure(header[i]).subject and words.measure(header[i]).metric
+    ]
+    named = [i for i in named if not columns.is_whole(i)]
+    for reason, fits in (("no result", is_no_result), ("a summary", is_summary)):
         if len(odd := list(filter(fits, places))) < len(places):
             columns.unused |= dict.fromkeys(odd, reason)
             places = [i for i in places if i not in odd]
+
+    # A task may have a name such as "date understanding", but then has numbers like the rest.
+    usual = np.concatenate([np.zeros(0), *(columns.head(i) for i in places[:200])])
+    for place in [i for i, why in columns.unused.items() if why == "no result" and places[1:]]:
+        if not columns.is_whole(place) and len(usual):
+            if usual.min() <= np.median(columns.head(place)) <= usual.max():
+                reading.other_ways.append({"cost": ",".join(header[i] for i in (*places, place))})
     return places
 
 
-def _doubt_descriptions(columns: Columns, tasks: list[int], reading: Reading) -> None:
-    """A task may have a name such as "date understanding", but then has numbers like the rest."""
-    if len(tasks) < 2 or not len(usual := np.concatenate([columns.head(i) for i in tasks[:200]])):
-        return
-    dropped = [i for i, why in columns.unused.items() if why == "no result"]
-    medians = {i: np.median(columns.head(i)) for i in dropped if not columns.is_whole(i)}
-    if alike := [i for i, median in medians.items() if usual.min() <= median <= usual.max()]:
-        reading.cautions.append(
-            f"{columns.named(alike)} is not taken for a task. To count it, list all the tasks in "
-            "--cost-column, between commas."
-        )
+def _is_statistic(name: str) -> bool:
+    return words.has(words.SUMMARY, name) or words.has(words.EXTREME, name)
 
 
 def _is_mean_of(columns: Columns, place: int, places: list[int]) -> bool:
@@ -223,10 +235,9 @@ def require_some(columns: Columns, values: Values) -> None:
         why = listed(
             f"{columns.header[i]!r} ({reason})" for i, reason in left_out(columns, values).items()
         )
-        raise ValueError(
-            f"it has no costs{f', only {why}' if why else ''}. Add columns 'expert' and 'cost', or "
-            "one for each expert; or name those with `experts` (--experts)."
-        )
+        numeric = [columns.header[i] for i in columns.free("numbers") if not columns.is_index(i)]
+        ways = [{"cost" if columns.keys["expert"] else "experts": name} for name in numeric]
+        raise Unclear(f"it has no costs{f', only {why}' if why else ''}.", ways)
 
 
 def left_out(columns: Columns, values: Values) -> dict[int, str]:
@@ -236,6 +247,8 @@ def left_out(columns: Columns, values: Values) -> dict[int, str]:
         name = columns.header[place]
         if kind != "empty" and columns.is_index(place):
             return "an index"
+        if words.is_setting(name):
+            return "a setting"
         if kind != "numbers":
             return "true or false" if kind == "flags" else kind
         if words.is_bookkeeping(name) or words.may_be_a_rate(name):
