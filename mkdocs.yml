@@ -40,6 +40,7 @@ nav:
       - flower.md
       - lightning.md
   - Explanations:
+      - reading.md
       - protocols.md
       - proofs.md
       - evaluations.md

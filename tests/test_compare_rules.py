@@ -71,6 +71,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Left out")
 @settings(max_examples=60)
 @given(
     st.sampled_from(list(LAYOUTS)),
@@ -174,6 +175,15 @@ def test_a_run_without_the_metric_is_named(tmp_path):
     ]
 
 
+def test_the_function_warns_of_a_run_that_it_cannot_read(tmp_path):
+    for name, level in LEVELS.items():
+        save(tmp_path / f"{name}.csv", curve(level) + ("1,2,3,4\n" if name == "oak" else ""))
+    with pytest.warns(UserWarning, match=r"oak.csv \(unreadable: row 8 has 4 cells"):
+        assert td.load_costs(tmp_path, maximize=True).experts == ["ash", "elm"]
+    with pytest.raises(ValueError, match="is 2, but it has only 1"):
+        td.load_costs(tmp_path / "elm.csv", table=2)
+
+
 def test_links_are_followed_once(tmp_path):
     for name, level in LEVELS.items():
         save(tmp_path / ("elsewhere" if name == "oak" else "runs") / name / "log.csv", curve(level))
@@ -244,7 +254,7 @@ def test_a_run_that_stopped_early_gains_nothing_from_the_others(tmp_path):
 
 READ = {
     "a search": (
-        "number,value,params_model,params_C,state|0,.7,svm,9,OK|1,.9,knn,,OK|2,.8,svm,3,OK",
+        "number,value,params_model,params_C,state|0,.7,svm,9,OK|3,,svm,1,FAIL|1,.9,knn,,OK|2,.8,svm,3,OK",
         "1 2 0",
     ),
     "a model at two sizes": ("model,img_size,top1|oak,384,88|elm,288,83|elm,224,82|ash,224,71", "oak / 384 elm / 288 elm / 224 ash / 224"),
@@ -265,8 +275,17 @@ def test_a_mean_with_its_extremes_is_the_result(tmp_path):
         spread = {"stddev": 0.1, "min": mean - 0.1, "max": mean + 0.1, "times": [mean] * 20}
         return {"command": command, "mean": mean, "user": user, "system": 0.2, **spread}
 
-    save(tmp_path / "a.json", {"results": [timing("elm", 2.5, 0.5), timing("oak", 1.5, 9.5)]})
+    timings = [timing("elm", 2.5, 0.5), timing("oak", 1.5, 9.5)]
+    save(tmp_path / "a.json", {"machine": {"cpu": {"count": 8}}, "results": timings})
     assert ranking(tmp_path / "a.json") == "oak elm"
+
+
+def test_training_losses_are_not_averaged_with_held_out_ones(tmp_path):
+    for name, level in LEVELS.items():
+        save(tmp_path / name / "train.csv", f"epoch,loss\n1,{2 * level}\n2,{2 * level}\n")
+        save(tmp_path / name / "val.csv", f"epoch,loss\n1,{1 - level}\n2,{1 - level}\n")
+    assert ranking(tmp_path) == "oak elm ash"
+    assert "Left out 'train' (the training data)." in td.load_costs(tmp_path).notes
 
 
 def test_a_column_of_standard_errors_gives_the_margin(tmp_path):
@@ -314,6 +333,13 @@ def test_a_cure_may_take_two_flags_and_sets_no_wrong_direction(tmp_path):
     table = header + "|oak|2 %|98 %|99 %|\n|elm|4 %|96 %|97 %|\n"
     save(path := tmp_path / "a.md", f"# Hallucinations\n\n{table}\n{table}")
     assert ways_on(path) == [["--table", k, "--cost-column", "Hallucination Rate"] for k in "12"]
+
+
+def test_a_word_among_the_numbers_has_a_way_on(tmp_path):
+    save(path := tmp_path / "errors.csv", "model,law,art\noak,1,2\nelm,OOM,1\nash,4,5\n")
+    assert ways_on(path) == [["--missing", "worst"], ["--missing", "mean"]]
+    assert ranking(path, "--missing=worst") == "oak elm ash"
+    assert "row 3, column 'law' is 'OOM'" in " ".join(cautions(path, "--missing=worst"))
 
 
 # Rule 5, and the files that it writes.

@@ -219,6 +219,23 @@ def test_tolerated_errors_are_counted_said_and_tried_again_in_the_next_run():
         race(quiz(fail_on_error=0.01), models=flaky(99), seed=0, **QUIET)
 
 
+def test_an_outage_ends_the_run_with_inspect_s_cause():
+    def down(question, call):
+        raise OSError("the line is down")
+
+    with pytest.raises(RuntimeError, match=r"(?s)have all failed.*the line is down"):
+        race(quiz(fail_on_error=False), models=[mock("a", down), mock("b", down)], **QUIET)
+    assert sum(CALLS.values()) < SIZE
+
+
+def test_the_default_model_is_the_first_of_the_environment_s(monkeypatch):
+    monkeypatch.setenv("INSPECT_EVAL_MODEL", "mockllm/first,mockllm/second")
+    solvers = {name: system_message(name) for name in "ab"}
+    found = race(quiz(), solvers=solvers, limit=2, **QUIET)
+    assert [own.eval.model for own in found.logs.values()] == ["mockllm/first"] * 2
+    assert len(list(Path("logs").iterdir())) == 2
+
+
 def test_a_task_that_cannot_start_leaves_no_one_waiting():
     class Refusing:  # Inspect refuses it for a dataset that grows.
         pass
@@ -287,7 +304,8 @@ from test_inspect import *
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 
 def answer(question, call):
-    if sys.argv[1] == "interrupt" and sum(CALLS.values()) == 20:
+    if sys.argv[1] == "interrupt" and sum(CALLS.values()) >= 20:
+        sys.argv[1] = "only once"
         os.kill(os.getpid(), signal.SIGINT)
     return "yes" if question % 2 else "no"
 

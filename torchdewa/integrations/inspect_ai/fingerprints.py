@@ -13,7 +13,7 @@ _HARMLESS = frozenset(
     _display_name _name acp_server adaptive_connections attempt_timeout batch cache cache_prompt
     checkpoint continue_on_fail ctl_server dataset debug_errors description display extra_headers
     fail_on_error limit max_connections max_dataset_memory max_retries max_samples max_sandboxes
-    max_subprocesses max_tasks metadata model_cost_config notification retry_on_error sample_source
+    max_subprocesses max_tasks model_cost_config notification retry_on_error sample_source
     sandbox_cleanup score_display stream_idle_timeout tags timeout viewer
     """.split()
 )
@@ -24,7 +24,7 @@ class Entry:
 
     def __init__(self, task: Task, options: Mapping[str, Any]) -> None:
         self.settings = _that_count(vars(task))
-        self.options = _that_count(options)
+        self.options = _that_count({**options, "metadata": None})  # That of a run only labels it.
         self.model_args = task.model.model_args if task.model else {}
 
 

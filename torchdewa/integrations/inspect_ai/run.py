@@ -16,6 +16,7 @@ from inspect_ai.log import EvalLog
 
 from ...selection.gate import Gate
 from ...selection.race import Race
+from ...selection.scorer import add_note
 from . import entries, logs, samples
 from .feed import Feed, TaskEnded
 from .fingerprints import Entry
@@ -60,7 +61,7 @@ class Run(TaskSource):
             name: Feed(own.epochs or 1, self._start_race) for name, own in self._tasks.items()
         }
         self._headlines = {name: Headline(own) for name, own in self._tasks.items()}
-        self._unscored: set[tuple[Hashable, samples.SampleId]] = set()
+        self._unscored: dict[tuple[Hashable, samples.SampleId], str] = {}  # With the cause.
         self._racing: asyncio.Task[None] | None = None
         self._error: BaseException | None = None
         self._is_finished = False
@@ -85,11 +86,13 @@ class Run(TaskSource):
             return math.nan
         try:
             ready = await samples.ready_to_run(sample_id, sample)
-            value = self._headlines[name].score(await self._feeds[name].run(ready))
+            epochs = await self._feeds[name].run(ready)
+            value = self._headlines[name].score(epochs)
         except Exception as error:
             raise _Stop from error
         if not math.isfinite(value):
-            self._unscored.add((name, sample_id))
+            causes = [epoch.error.message for epoch in epochs if epoch.error]
+            self._unscored[name, sample_id] = causes[0] if causes else "its scorer gave no score"
         return value
 
     def evaluate(self, contest: Race | Gate, budget: float, maximize: bool) -> dict[Any, EvalLog]:
@@ -99,7 +102,8 @@ class Run(TaskSource):
         self._contest = contest
         self._budget = budget
         self._user_context = contextvars.copy_context()
-        written = inspect_ai.eval(self, **self._options)
+        # Each task has its model. Several in INSPECT_EVAL_MODEL would each run every task.
+        written = inspect_ai.eval(self, model=None, **self._options)
 
         by_entry = {name: log for log in written for name in self._entries_of(log)}
         by_entry = {name: by_entry[name] for name in self._tasks if name in by_entry}
@@ -142,6 +146,8 @@ class Run(TaskSource):
         except _Stop as stop:
             self._error = stop.__cause__
         except Exception as error:
+            for (name, sample_id), cause in list(self._unscored.items())[-1:]:
+                add_note(error, f"The last to fail was sample {sample_id!r} of {name!r}: {cause}")
             self._error = error
         finally:
             for feed in self._feeds.values():

@@ -117,8 +117,9 @@ def _without_details(record: dict[str, Any]) -> dict[str, Any]:
 
 def _nested(document: Mapping[str, Any], max_cells: int) -> Table:
     """A row for each object at the depth that has most of the numbers. Its path gives its keys."""
-    found: dict[int, list[dict[str, Any]]] = collections.defaultdict(list)
-    numbers: collections.Counter[int] = collections.Counter()
+    # By the shape of the path: which of its steps go into a list's record.
+    found: dict[tuple[bool, ...], list[dict[str, Any]]] = collections.defaultdict(list)
+    numbers: collections.Counter[tuple[bool, ...]] = collections.Counter()
 
     def visit(node: Any, path: list[str | None]) -> None:
         listed = isinstance(node, list)
@@ -126,8 +127,9 @@ def _nested(document: Mapping[str, Any], max_cells: int) -> Table:
         own = {str(k): v for k, v in items if not isinstance(v, dict | list)}
         if count := sum(map(_is_number, own.values())):
             keys = {f"level {k}": key for k, key in enumerate(path, 1) if key is not None}
-            found[len(path)].append(keys | own)
-            numbers[len(path)] += count
+            shape = tuple(key is None for key in path)
+            found[shape].append(keys | own)
+            numbers[shape] += count
         for key, value in items:
             if listed and isinstance(value, dict):  # A record names itself.
                 visit(_without_details(_record(key, value)), [*path, None])
@@ -137,8 +139,9 @@ def _nested(document: Mapping[str, Any], max_cells: int) -> Table:
     visit(document, [])
     if not numbers:
         raise ValueError("it holds no numbers. Name a file of results.")
-    (depth, count), *others = numbers.most_common()
-    table = from_records(enumerate(found[depth], 1), max_cells)
+    (shape, count), *others = numbers.most_common()
+    depth = len(shape)
+    table = from_records(enumerate(found[shape], 1), max_cells)
     levels = tuple(name for k in range(depth) if (name := f"level {k + 1}") in table.header)
     left = f"Read the {count:,} numbers {depth + 1} keys deep, of {numbers.total():,} in all."
     return table._replace(levels=levels, cautions=(left,) * bool(others))

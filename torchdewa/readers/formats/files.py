@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ..options import Options
 from . import documents, events, frames, packed, text
-from .table import Table
+from .table import Table, nth_table
 from .tools import Report
 
 
@@ -13,7 +13,7 @@ def read_file(kind: str, path: Path, options: Options, name: str) -> Table | Rep
     if events.is_events(path):
         return events.read_events(path)
     if kind == "parquet":
-        return frames.read_parquet(path, options.max_cells)
+        return nth_table([frames.read_parquet(path, options.max_cells)], options.table)
     if kind == "eval":
         header = packed.inspect_header(path, options.max_cells)
         return documents.from_document(header, options.max_cells)

@@ -9,6 +9,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import pyarrow as pa
 
+from ...support.arguments import warn
 from ...support.progress import tracked
 from ...support.text import listed
 from ..files import reading
@@ -32,24 +33,8 @@ Group = dict[str, Table | tools.Report]  # Files that are alike, by their paths.
 
 def read_folder(root: Path, scratch: Path, options: Options) -> Table:
     """It reads one group of files that are alike, and lists the others with the reason."""
-    paths, harmless = listing.search(root, options)
-    others = {path: harmless.pop(path) for path in list(harmless) if "levels" in harmless[path]}
-    logs = [path for path in paths if events.is_events(Path(path)) and (root / path).is_file()]
-    files = []
-    for path in sorted(set(paths) - set(logs)):
-        if _SETTINGS.fullmatch(os.path.basename(path)) and not options.include:
-            others[path] = "settings"
-        elif _TABLE.search(path) or options.include or not (root / path).exists():
-            files.append(path)
-        else:
-            harmless[path] = "not a kind of file that is read in a folder"
-    # The harness keeps each answer beside its results, which say the same in far less.
-    summed = {os.path.dirname(path) for path in files if re.search(r"(^|/)results.*json$", path)}
-    for path in [path for path in files if os.path.dirname(path) in summed]:
-        if tools.HARNESS_SAMPLES.fullmatch(os.path.basename(path)):
-            files.remove(path)
-            harmless[path] = "the samples behind a result"
-
+    paths, left_out = listing.search(root, options)
+    logs, files = _sort(root, paths, left_out, options)
     errors: dict[str, ValueError] = {}
     runs: Group = {k: own for k, own in events.read_runs(root, logs, options) if own.length}
     groups = _grouped(dict(_files(root, files, scratch, options, errors)), options)
@@ -67,13 +52,36 @@ def read_folder(root: Path, scratch: Path, options: Options) -> Table:
     used = is_read or list(chosen)
     for path in sorted({*files, *logs} - {*used}):
         cause = str(errors.get(path, "")).removeprefix(f"{path}: ").rstrip(".")
-        others[path] = f"unreadable: {cause}" if cause else "unlike the files that were read"
-    for path in [path for path in others if others[path] == "settings" and "/" not in path]:
-        harmless[path] = others.pop(path)
-    notes, cautions = listing.account(used, harmless, others)
+        left_out[path] = (
+            f"{listing.UNREADABLE}: {cause}" if cause else "unlike the files that were read"
+        )
+    notes, cautions = listing.account(used, left_out)
+    if cautions and not options.decisive:
+        warn(" ".join(cautions), UserWarning)
     own = dict.fromkeys(caution for table in tables.values() for caution in table.cautions)
     cautions += [*whole.cautions, *list(own)[:3]]
     return whole._replace(notes=(*whole.notes, *notes), cautions=tuple(cautions))
+
+
+def _sort(
+    root: Path, paths: list[str], left_out: dict[str, str], options: Options
+) -> tuple[list[str], list[str]]:
+    """TensorBoard's files, and the others that are worth reading. The rest go into `left_out`."""
+    logs, files = [], []
+    summed = {os.path.dirname(path) for path in paths if re.search(r"(^|/)results.*json$", path)}
+    for path in paths:
+        folder, name = os.path.split(path)
+        if events.is_events(Path(path)) and (root / path).is_file():
+            logs.append(path)
+        elif folder in summed and tools.HARNESS_SAMPLES.fullmatch(name):
+            left_out[path] = listing.SAMPLES  # The harness's results say the same in far less.
+        elif _SETTINGS.fullmatch(name) and not listing.is_named(path, options):
+            left_out[path] = listing.SETTINGS
+        elif _TABLE.search(name) or listing.is_named(path, options) or not (root / path).exists():
+            files.append(path)
+        else:
+            left_out[path] = listing.NO_TABLE
+    return logs, sorted(files)
 
 
 def _files(

@@ -10,6 +10,16 @@ from ..options import Options
 
 MOST_DEEP, MOST_FILES = 6, 50_000
 _OUR_OUTPUT = {"comparison.png", "results.csv", "results.json"}
+_MOST_REASONS = 6
+
+# Why a path is left out.
+ASKED = "as you asked"
+LINK = "a link to a folder that is read anyway"
+NO_TABLE = "not a kind of file that is read in a folder: see --include"
+OUTPUT = "the output of `compare`"
+SAMPLES = "the samples behind a result"
+SETTINGS = "settings"
+UNREADABLE = "unreadable"
 
 
 def search(root: Path, options: Options) -> tuple[list[str], dict[str, str]]:
@@ -22,9 +32,9 @@ def search(root: Path, options: Options) -> tuple[list[str], dict[str, str]]:
         real = Path(folder).resolve()
         below[:] = sorted(name for name in below if not name.startswith((".", "__")))
         if real in seen or (place.parts and Path(folder).is_symlink() and _is_near(real, root)):
-            skipped[place.as_posix()] = "a link to a folder that is read anyway"
+            skipped[place.as_posix()] = LINK
         elif place.parts and _OUR_OUTPUT.issubset(names):
-            skipped[place.as_posix()] = "the output of `compare`"
+            skipped[place.as_posix()] = OUTPUT
         elif len(place.parts) > MOST_DEEP:
             skipped[place.as_posix()] = f"more than {MOST_DEEP} levels down"
         else:
@@ -44,7 +54,7 @@ def search(root: Path, options: Options) -> tuple[list[str], dict[str, str]]:
                 )
     for path in files:
         if not _matches(path, options.include or ["*"]) or _matches(path, options.exclude or []):
-            skipped[path] = "as you asked"
+            skipped[path] = ASKED
     return [path for path in files if path not in skipped], skipped
 
 
@@ -63,25 +73,35 @@ def _matches(path: str, patterns: Sequence[str]) -> bool:
     return any(fnmatch.fnmatchcase(path, glob) for glob in globs)
 
 
-def account(
-    used: Collection[str], harmless: Mapping[str, str], others: Mapping[str, str]
-) -> tuple[list[str], list[str]]:
-    """The notes and the cautions on the paths that are not used, which come with their reasons.
+def is_named(path: str, options: Options) -> bool:
+    """Whether `include` asks for this kind of file, and not just for its folder."""
+    patterns = [pattern for pattern in options.include or () if "." in os.path.basename(pattern)]
+    return _matches(path, patterns)
 
-    One of the `others` may hold a model, unless it lies in the folder of a run that was read.
+
+def account(used: Collection[str], left_out: Mapping[str, str]) -> tuple[list[str], list[str]]:
+    """The notes and the cautions on the paths that are left out, which come with their reasons.
+
+    A path gets a caution if it may stand for a run that is now missing.
     """
-    folders = {folder for path in used for folder in PurePosixPath(path).parents}
-    run_folders = folders - set.intersection(*({*PurePosixPath(path).parents} for path in used))
-    quiet = dict(harmless)
-    loud: dict[str, str] = {}
-    for path, reason in others.items():
-        is_in_a_run = not run_folders.isdisjoint(PurePosixPath(path).parents)
-        (quiet if is_in_a_run and not reason.startswith("unreadable") else loud)[path] = reason
-    return _sentences(quiet), _sentences(loud)
+    above = [set(PurePosixPath(path).parents) for path in used]
+    folders = set.union(*above)
+    run_folders = folders - set.intersection(*above)
+    notes: dict[str, list[str]] = {}
+    cautions: dict[str, list[str]] = {}
+    for path, reason in left_out.items():
+        parents = PurePosixPath(path).parents
+        is_harmless = (
+            reason in (ASKED, LINK, NO_TABLE, OUTPUT, SAMPLES)
+            or (reason == SETTINGS and parents[0] in folders)
+            or (not reason.startswith(UNREADABLE) and not run_folders.isdisjoint(parents))
+        )
+        (notes if is_harmless else cautions).setdefault(reason, []).append(path)
+    return _sentences(notes), _sentences(cautions)
 
 
-def _sentences(reasons: Mapping[str, str]) -> list[str]:
-    paths: dict[str, list[str]] = {}
-    for path, reason in reasons.items():
-        paths.setdefault(reason, []).append(path)
-    return [f"Left out {listed(own, 5)} ({reason})." for reason, own in paths.items()]
+def _sentences(paths_by_reason: Mapping[str, list[str]]) -> list[str]:
+    groups = list(paths_by_reason.items())
+    if rest := [path for _, paths in groups[_MOST_REASONS:] for path in paths]:
+        groups[_MOST_REASONS:] = [("for other reasons", rest)]
+    return [f"Left out {listed(paths, 5)} ({reason})." for reason, paths in groups]

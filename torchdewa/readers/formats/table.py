@@ -111,9 +111,9 @@ class Table(NamedTuple):
         for rows in (slice(_SAMPLE), slice(None)):
             texts = pa.chunked_array([self.text(column, rows).unique()[:_SAMPLE]])
             if written := int((~numbers.is_gap(texts)).sum()):
-                if numbers.truth(texts).count() == written:
+                if (flags := numbers.truth(texts).count()) == written:
                     return "flags"
-                read = (~np.isnan(numbers.parse_either(texts))).sum()
+                read = (~np.isnan(numbers.parse_either(texts))).sum() - flags
                 return "numbers" if 2 * read >= written else "text"
         return "empty"
 

@@ -20,7 +20,7 @@ from . import markup, numbers, words
 from .documents import read_json
 from .encodings import guess_code_page
 from .header import HEADER_WITHIN, find_header, join_header
-from .table import Table
+from .table import Table, nth_table
 from .tools import Report
 
 _MOST_MARKUP = 1 << 22  # bytes
@@ -48,12 +48,15 @@ def read_text(path: Path, options: Options, name: str) -> Table | Report:
         start = "".join(_REMARKS.sub("", head.decode(encoding, "ignore")).split())
         try:
             if start.startswith(('{"', "[{", "{}", "[[", "[]")):
-                return read_json(path, encoding, options.max_cells, name)
+                return nth_table(
+                    [read_json(path, encoding, options.max_cells, name)], options.table
+                )
             if path.stat().st_size < _MOST_MARKUP and markup.is_markup(
                 text := path.read_text(encoding)
             ):
                 return markup.read_markup(text, options.table)
-            return _read_csv(path, encoding, options.headers, options.decimal, options.max_cells)
+            table = _read_csv(path, encoding, options.headers, options.decimal, options.max_cells)
+            return nth_table([table], options.table)
         except UnicodeError:
             return None
 

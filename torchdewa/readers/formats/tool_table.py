@@ -37,7 +37,9 @@ def table_of(reports: Mapping[str, Report], options: Options) -> Table:
         if odd:
             lines.append(f"Left out {what}: {listed(odd, 3)}.")
 
-    leave_out(lambda result: not result.metric, "the runs that did not finish", cautions)
+    finished = {(result.model, result.task) for _, result in runs if result.metric}
+    leave_out(lambda r: (r.model, r.task) not in finished, "the runs that did not finish", cautions)
+    leave_out(lambda result: not result.metric, "a try that failed, beside one that did not", notes)
     if "task" not in options.where and not all(result.is_subtask for _, result in runs):
         leave_out(lambda result: result.is_subtask, "the subtasks, for their group's score", notes)
     most = {r.task: r.size or 0 for _, r in sorted(runs, key=lambda run: run[1].size or 0)}

@@ -26,7 +26,7 @@ def lay_out(
 ) -> Grid:
     """The missing cells of the `failed` models are infinite."""
     table, keys = columns.table, columns.keys
-    values = _numbers(table, results.places, options, options.missing == "error")
+    values = _numbers(table, results.places, options, options.missing == "error", reading)
     axes = {role: named_axis(columns, keys[role]) for role in ("expert", "server", "repeat")}
     axes["day"] = day_axis(columns, keys["day"][0], options.dayfirst) if keys["day"] else ONE
     if results.across:
@@ -77,7 +77,7 @@ def lay_out(
 
     weights = None
     if options.weight is not None:
-        sizes = _numbers(table, find(table.header, options.weight)[:1], options, True)
+        sizes = _numbers(table, find(table.header, options.weight)[:1], options, True, reading)
         weights = _weights(
             np.broadcast_to(sizes, values.shape), cells % math.prod(shape), shape, reading
         )
@@ -90,7 +90,9 @@ def lay_out(
     )
 
 
-def _numbers(table: Table, places: list[int], options: Options, whole: bool) -> np.ndarray:
+def _numbers(
+    table: Table, places: list[int], options: Options, whole: bool, reading: Reading
+) -> np.ndarray:
     """`[columns, rows]`. If they must be `whole`, a gap is refused."""
     rows = table.length
 
@@ -104,18 +106,25 @@ def _numbers(table: Table, places: list[int], options: Options, whole: bool) -> 
         texts = pa.chunked_array([chunk for i in places for chunk in table.text(i).chunks])
         values = numbers.read_numbers(texts, options.decimal, table.separator, place)
         bad = np.isnan(values) & ~numbers.is_gap(texts)
-    cure = "Mend it, or leave the cell empty."
-    if whole and not bad.any():
-        bad, cure = (
-            ~np.isfinite(values),
-            f"Mend it, {CURE}" if options.missing == "error" else "Mend it.",
-        )
+    is_text = bool(bad.any())
+    if whole and not is_text:
+        bad = ~np.isfinite(values)
     if not bad.any():
         return values.reshape(len(places), -1)
     i = int(bad.argmax())
     text = table.text(places[i // rows], slice(i % rows, i % rows + 1))[0].as_py().strip()
     cause = f"is {text[:60]!r}, which is not a finite number" if text else "is missing its cost"
-    raise ValueError(f"{place(i)} {cause}. {cure}")
+    if is_text and options.decisive and not whole:  # Such as "OOM" for a run that failed.
+        if options.missing == "cautious":
+            raise Unclear(f"{place(i)} {cause}.", [{"missing": "worst"}, {"missing": "mean"}])
+        reading.cautions.append(
+            f"Text counts as missing ({bad.sum():,} in all): {place(i)} {cause}."
+        )
+        return values.reshape(len(places), -1)
+    cure = f"Mend it, {CURE}" if options.missing == "error" else "Mend it."
+    raise ValueError(
+        f"{place(i)} {cause}. {'Mend it, or leave the cell empty.' if is_text else cure}"
+    )
 
 
 def _place(values: np.ndarray, cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:

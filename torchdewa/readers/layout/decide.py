@@ -21,6 +21,9 @@ _NO_TASKS: dict[str, Callable[[str], bool]] = {
     "a difference": words.is_difference,
     "no result": lambda label: words.has(words.SPECIFICATION, label),
 }
+_NO_TASKS_IN_PATHS = {
+    "the training data": lambda label: words.plain(label) in ("train", "training")
+}
 
 
 def to_grid(table: Table, options: Options) -> Grid:
@@ -101,7 +104,8 @@ def _without_summary_rows(columns: Columns, options: Options, reading: Reading) 
     keep = np.ones(columns.table.length, bool)
     for place in columns.keys["server"] + columns.keys["repeat"]:
         labels, index = columns.labels(place)
-        for reason, fits in _NO_TASKS.items():
+        is_in_a_path = columns.header[place] in columns.table.levels
+        for reason, fits in (_NO_TASKS | (_NO_TASKS_IN_PATHS if is_in_a_path else {})).items():
             if 0 < len(odd := [k for k, label in enumerate(labels) if fits(label)]) < len(labels):
                 keep &= ~np.isin(index, odd)
                 reading.notes.append(f"Left out {listed(repr(labels[k]) for k in odd)} ({reason}).")
