@@ -165,6 +165,16 @@ def test_the_folders_of_add_scalars_and_add_hparams_belong_to_their_run(tmp_path
     assert [ranking(tmp_path, *way) for way in ways] == ["oak elm ash"] * 2 + ["ash elm oak"]
 
 
+def test_runs_inside_a_sweep_that_logs_too_stay_apart_and_the_data_is_not_read(tmp_path):
+    for sweep in "ab":
+        SummaryWriter(tmp_path / sweep).close()
+        for name, level in LEVELS.items():
+            log_run(tmp_path / sweep / name, level - (sweep == "b") / 10)
+    save(tmp_path / "data.csv", "x,y\n" + "1,2\n" * 3_000_000)
+    assert ranking(tmp_path) == "a/oak b/oak a/elm b/elm a/ash b/ash"
+    assert "! Left out data.csv (too large for a run's log)." in cautions(tmp_path)
+
+
 def test_a_run_without_the_metric_is_named(tmp_path):
     for name, level in LEVELS.items():
         log_run(tmp_path / name, level)
@@ -260,6 +270,8 @@ READ = {
     "a model at two sizes": ("model,img_size,top1|oak,384,88|elm,288,83|elm,224,82|ash,224,71", "oak / 384 elm / 288 elm / 224 ash / 224"),
     "a method named Average": ("Corpus,elm,Average,ash|law,.4,.6,.3|art,.5,.7,.2", "Average elm ash"),
     "the same, by its structure": ("what,bert,Average,gpt|mmlu,.4,.6,.3|arc,.5,.7,.2", "Average bert gpt"),
+    "well-known names outweigh a description": (",License,gpt,llama|mmlu,MIT,.4,.6|arc,MIT,.5,.7", "llama gpt"),
+    "a size is no search": ("run_id,model,task,param_count,acc|a,oak,x,9,.9|b,oak,y,9,.8|c,elm,x,3,.5|d,elm,y,3,.4", "oak elm"),
     "a spreadsheet's date": ("Model,Out,law F1,art F1,tax F1|oak,45300,70.5,71.5,9.5|elm,46300,60.5,61.5,8.5", "oak elm"),
 }  # fmt: skip
 
@@ -340,6 +352,15 @@ def test_a_word_among_the_numbers_has_a_way_on(tmp_path):
     assert ways_on(path) == [["--missing", "worst"], ["--missing", "mean"]]
     assert ranking(path, "--missing=worst") == "oak elm ash"
     assert "row 3, column 'law' is 'OOM'" in " ".join(cautions(path, "--missing=worst"))
+
+
+def test_a_row_without_a_name_has_a_way_on(tmp_path):
+    save(
+        path := tmp_path / "a.csv", "model,task,loss\noak,x,1\noak,y,1\nelm,x,2\nelm,y,2\nall,,6\n"
+    )
+    assert ways_on(path) == [["--missing", "mean"]]
+    assert ranking(path, "--missing=mean") == "oak elm"
+    assert "Left out 1 row: row 6 has nothing" in cautions(path, "--missing=mean")[0]
 
 
 # Rule 5, and the files that it writes.

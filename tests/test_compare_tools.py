@@ -4,6 +4,7 @@ import json
 import math
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from judging import cautions, judge, ranking
@@ -138,6 +139,16 @@ def test_a_log_without_a_standard_error_gets_that_of_its_samples(tmp_path):
     assert cautions(tmp_path) == ["! Left out the runs that did not finish: ash on law."]
     with pytest.raises(ValueError, match="no run in it has finished"):
         judge(tmp_path / "ash.json")
+
+
+def test_the_logs_of_a_race_in_format_1_count_by_their_estimates():
+    folder = Path(__file__).parent / "fixtures/inspect-race-v1"
+    notes = [json.loads(file.read_text())["metadata"]["torchdewa"] for file in folder.iterdir()]
+    models = judge(folder)[0]
+    assert {m.name: m.per_cell for m in models} == pytest.approx(
+        {k["entry"]: k["estimate"] for k in notes}
+    )
+    assert models[0].name == "mockllm/b" and all(model.beaten for model in models[1:])
 
 
 INSPECT = """

@@ -14,6 +14,7 @@ from ..options import Options
 from .table import Table
 
 _PHASES = "train", "validation", "val", "eval", "test"
+_HPARAMS = "_hparams_/session_start_info", 0  # Among the points, it marks that they were logged.
 Points = dict[tuple[str, int], float]  # By tag and step.
 
 
@@ -28,24 +29,38 @@ def read_runs(root: Path, paths: Sequence[str], options: Options) -> Iterator[tu
     """
     check_unpacked(sum((root / path).stat().st_size for path in paths), options.max_cells)
     files = collections.defaultdict(list)
-    children = collections.defaultdict(set)
     for path in paths:
-        folder = PurePosixPath(path).parent
-        files[folder].append(root / path)
-        children[folder.parent].add(folder.name)
-    owners = {}
-    for folder in files:
-        above = [parent for parent in folder.parents[:-1] if parent in files]
-        is_phase = len(folder.parts) > 1 and children[folder.parent].issubset(_PHASES)
-        owners[folder] = above[-1] if above else folder.parent if is_phase else folder
-    if len(set(owners.values())) == 1:  # Then its parts are what there is to compare.
-        owners = {folder: folder for folder in files}
+        files[PurePosixPath(path).parent].append(root / path)
+    logged = {folder: _points(files[folder]) for folder in tracked(files, options.progress, "runs")}
+    children = collections.defaultdict(list)
+    for folder in logged:
+        children[folder.parent].append(folder)
 
+    def run_of(folder: PurePosixPath) -> PurePosixPath:
+        if len(folder.parts) < 2:
+            return folder
+        siblings = children[folder.parent]
+        if folder.name in _PHASES:
+            is_part = folder.parent in logged or all(k.name in _PHASES for k in siblings)
+            return folder.parent if is_part else folder
+        run = next((parent for parent in folder.parents[:-1] if parent in logged), folder)
+        part = "_".join(folder.relative_to(run).parts)
+        if all(_is_of_add_scalars(tag, part) for tag, _ in logged[folder]):
+            return run
+        # Several of these folders are the trials of a search.
+        is_summary = run != folder and [k for k in siblings if _HPARAMS in logged[k]] == [folder]
+        return run if is_summary else folder
+
+    owners = {folder: run_of(folder) for folder in logged}
+    if len(set(owners.values())) == 1:  # Then its parts are what there is to compare.
+        owners = {folder: folder for folder in logged}
     runs: dict[PurePosixPath, Points] = collections.defaultdict(dict)
-    for folder in tracked(files, options.progress, "runs"):
-        part = "_".join(folder.relative_to(owners[folder]).parts)
-        for (tag, step), value in _points(files[folder]).items():
-            runs[owners[folder]][_tag_in_run(tag, part), step] = value
+    for folder, run in owners.items():
+        part = "_".join(folder.relative_to(run).parts)
+        logged[folder].pop(_HPARAMS, None)
+        runs[run] |= {
+            (_tag_in_run(tag, part), step): v for (tag, step), v in logged[folder].items()
+        }
     for run, points in runs.items():
         yield run.as_posix() if run.parts else root.resolve().name, _table(points)
 
@@ -55,10 +70,15 @@ def is_in(path: str, runs: Collection[str]) -> bool:
     return "/" not in path or any(k.as_posix() in runs for k in PurePosixPath(path).parents)
 
 
+def _is_of_add_scalars(tag: str, part: str) -> bool:
+    """It names each of its folders after the tag."""
+    return part.startswith(tag.replace("/", "_") + "_")
+
+
 def _tag_in_run(tag: str, part: str) -> str:
     if not part:
         return tag
-    if part.startswith(tag.replace("/", "_") + "_"):  # As `add_scalars` names its folders.
+    if _is_of_add_scalars(tag, part):
         return part
     if part in _PHASES:
         return f"{part}/{tag}"
@@ -66,7 +86,7 @@ def _tag_in_run(tag: str, part: str) -> str:
 
 
 def read_events(path: Path) -> Table:
-    return _table(_points([path]))
+    return _table({key: value for key, value in _points([path]).items() if key != _HPARAMS})
 
 
 def _points(files: Sequence[Path]) -> Points:
@@ -83,6 +103,8 @@ def _points(files: Sequence[Path]) -> Points:
             if event.session_log.status == SessionLog.START:
                 points = {key: value for key, value in points.items() if key[1] < event.step}
             for value in event.summary.value:
+                if value.tag == _HPARAMS[0]:
+                    points[_HPARAMS] = 0.0
                 if value.metadata.plugin_data.plugin_name == "scalars":
                     scalars.add(value.tag)
                 if value.HasField("simple_value"):

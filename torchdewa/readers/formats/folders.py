@@ -27,6 +27,7 @@ _SETTINGS = re.compile(
     r"params|logs|listing|eval-set|special_tokens_map)\.json)"
 )
 _REPEAT = re.compile(r"(?i)(^|[_./-])(seed|rep|repeat|fold)[_=-]?(\d+)(?=$|[_./-])")
+_LARGE = 10**7  # bytes. Beside TensorBoard's runs, such a table is more likely the data.
 
 Group = dict[str, Table | tools.Report]  # Files that are alike, by their paths.
 
@@ -37,6 +38,10 @@ def read_folder(root: Path, scratch: Path, options: Options) -> Table:
     logs, files = _sort(root, paths, left_out, options)
     errors: dict[str, ValueError] = {}
     runs: Group = {k: own for k, own in events.read_runs(root, logs, options) if own.length}
+    if len(runs) > 1:
+        large = {k for k in files if (root / k).exists() and (root / k).stat().st_size > _LARGE}
+        left_out |= dict.fromkeys(large, "too large for a run's log")
+        files = [path for path in files if path not in large]
     groups = _grouped(dict(_files(root, files, scratch, options, errors)), options)
     if not (runs or groups):
         raise next(iter(errors.values()), None) or ValueError(
@@ -46,10 +51,10 @@ def read_folder(root: Path, scratch: Path, options: Options) -> Table:
     chosen = _choose(runs, groups)
     tables = {path: own for path, own in chosen.items() if isinstance(own, Table)}
     check_cells((sum(k.length for k in tables.values()),), options.max_cells, "the number of rows")
-    whole = _stacked(tables, chosen is runs) if tables else table_of(chosen, options)  # type: ignore[arg-type]
+    reports = {path: own for path, own in chosen.items() if isinstance(own, tools.Report)}
+    whole = table_of(reports, options) if reports else _stacked(tables, chosen is runs)
 
-    is_read = [k for k in logs if chosen is runs and events.is_in(k, runs)]
-    used = is_read or list(chosen)
+    used = [path for path in logs if events.is_in(path, runs)] if chosen is runs else list(chosen)
     for path in sorted({*files, *logs} - {*used}):
         cause = str(errors.get(path, "")).removeprefix(f"{path}: ").rstrip(".")
         left_out[path] = (

@@ -62,9 +62,10 @@ def _parse_bare(texts: pa.ChunkedArray, mark: str) -> np.ndarray:
     return np.where(infinite, np.inf, numbers.to_numpy() / np.where(percent, 100, 1))
 
 
-def parse_either(texts: pa.ChunkedArray) -> np.ndarray:
-    """`parse` with the mark that reads more of them."""
-    return min((parse(texts, mark) for mark in ".,"), key=lambda values: np.isnan(values).sum())
+def parse_either(texts: pa.ChunkedArray, separator: str | None = None) -> np.ndarray:
+    """`parse` with the mark that reads more of them, or else the one that the separator implies."""
+    marks = _USUAL_MARK[separator], _OTHER_MARK[_USUAL_MARK[separator]]
+    return min((parse(texts, mark) for mark in marks), key=lambda values: np.isnan(values).sum())
 
 
 def read_numbers(

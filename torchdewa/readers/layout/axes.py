@@ -41,7 +41,7 @@ ONE = Axis(["0"], np.zeros(1, np.int32))
 
 
 def day_axis(columns: Columns, column: int, dayfirst: bool | None) -> Axis:
-    (labels, index), table = _labels(columns, column), columns.table
+    (labels, index), table = columns.labels(column), columns.table
     days = read_days(labels, dayfirst, lambda i: f"row {table.row(int((index == i).argmax()))}")
     return _sorted(days, index)
 
@@ -57,7 +57,7 @@ def counted_days(series: np.ndarray) -> Axis:
 def named_axis(columns: Columns, places: Sequence[int]) -> Axis:
     """Names in natural order, so that the order of the rows does not matter."""
     axis = ONE
-    for labels, index in (_labels(columns, place) for place in places):
+    for labels, index in map(columns.labels, places):
         axis = axis.times(_sorted([(_natural(name), name) for name in labels], index))
     return axis
 
@@ -75,16 +75,6 @@ def header_axis(names: list[str], role: str) -> Axis:
 def _natural(name: str) -> tuple[Any, ...]:
     parts = re.split(r"(\d+)", name)
     return tuple(int(part) if i % 2 else part for i, part in enumerate(parts)), name
-
-
-def _labels(columns: Columns, column: int) -> tuple[list[str], np.ndarray]:
-    (labels, index), table = columns.labels(column), columns.table
-    if "" in labels:
-        row, name = table.row(int((index == labels.index("")).argmax())), table.header[column]
-        raise ValueError(
-            f"row {row} has nothing in column {name!r}. Fill it in, or remove the row."
-        )
-    return labels, index
 
 
 def _sorted(keyed: Sequence[tuple[Any, str]], index: np.ndarray) -> Axis:

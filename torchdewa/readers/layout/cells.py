@@ -49,8 +49,8 @@ def lay_out(
         if options.decisive and math.prod(shape) > max(_FEW_CELLS, values.size / _LEAST_FILLED):
             names = ",".join(table.header[i] for i in keys["expert"] + keys["server"])
             raise Unclear(
-                f"its {shape[1]:,} models have almost no results in "
-                "common, so they cannot be compared.",
+                f"its {shape[1]:,} models have almost no results in common, so they cannot be "
+                "compared.",
                 [{"expert": names}],
             )
         layers = days.places.astype(np.int64) + repeats.places * shape[0]

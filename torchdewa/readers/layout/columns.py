@@ -78,7 +78,7 @@ class Columns:
 
     def head(self, place: int) -> np.ndarray:
         """The first finite numbers."""
-        values = numbers.parse_either(self.table.text(place, slice(1000)))
+        values = numbers.parse_either(self.table.text(place, slice(1000)), self.table.separator)
         return values[np.isfinite(values)]
 
     def is_whole(self, place: int) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...support.text import listed
+from ...support.text import counted, listed
 from ..filling import Grid
 from ..formats import numbers, words
 from ..formats.table import Table, find
@@ -61,6 +61,7 @@ def to_grid(table: Table, options: Options) -> Grid:
         _note_standard_errors(columns, table.header[results.places[0]])
     if not found and table.length < whole.length:
         _note_lost_models(whole, columns, names, reading)
+    columns = _without_nameless_rows(columns, options, reading)
     columns = _without_summary_rows(columns, options, reading)
 
     headers = [table.header[i] for i in results.places]
@@ -97,6 +98,24 @@ def _note_lost_models(whole: Table, columns: Columns, metrics: list[str], readin
     for place in columns.keys["expert"][:1]:
         if lost := sorted(set(whole.labels(place)[0]) - set(columns.labels(place)[0])):
             reading.cautions.append(f"Left out {listed(lost, 5)}, with no {listed(metrics, 3)}.")
+
+
+def _without_nameless_rows(columns: Columns, options: Options, reading: Reading) -> Columns:
+    """A row that lacks a key is refused, unless the command is told what to do with gaps."""
+    for place in columns.taken:
+        labels, index = columns.labels(place)
+        if "" not in labels:
+            continue
+        is_nameless = index == labels.index("")
+        row = columns.table.row(int(is_nameless.argmax()))
+        cause = f"row {row} has nothing in column {columns.header[place]!r}."
+        if not options.decisive or options.missing == "error" or is_nameless.all():
+            raise ValueError(f"{cause} Fill it in, or remove the row.")
+        if options.missing == "cautious":
+            raise Unclear(f"{cause} Such rows can be left out.", [{"missing": "mean"}])
+        reading.cautions.append(f"Left out {counted(is_nameless.sum(), 'row')}: {cause}")
+        columns = columns.keep(~is_nameless)
+    return columns
 
 
 def _without_summary_rows(columns: Columns, options: Options, reading: Reading) -> Columns:

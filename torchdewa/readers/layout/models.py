@@ -11,6 +11,7 @@ from .columns import Columns
 from .metrics import meant
 
 _CLEAR = 0.3  # Of the evidence, from -1 for the headers to 1 for the rows.
+_STRUCTURE = 0.5  # Enough to decide, unless most of the names are well known and say otherwise.
 _DATE = re.compile(r"\d{4}([-/.]\d\d?){2}|(\d\d?[-/.]){2}\d{4}")
 
 
@@ -33,11 +34,11 @@ def find_models(columns: Columns, values: list[int], options: Options, reading: 
     aliases += [i for i in columns.free("text") if words.surely_models(header[i])]
     aliases = [i for i in aliases if i in columns.free("text", "numbers") and columns.is_whole(i)]
     texts = [i for i in columns.free("text") if len(columns.labels(i)[0]) > 1]
-    trials = [i for i in aliases if columns.tell_apart([i])]
+    sure = [i for i in aliases if words.surely_models(header[i])]
+    trials = [i for i in aliases if not sure and columns.tell_apart([i])]
     if trials and any(map(words.is_setting, header)):  # A search: each row is a candidate.
         columns.keys["expert"] = trials[:1]
         return
-    sure = [i for i in aliases if words.surely_models(header[i])]
     metrics = _are_metrics([header[i] for i in values if i not in aliases] or names)
     # Rows that the other keys tell apart need no models of their own.
     known = [*columns.taken, *(i for i in texts if words.has(words.EXAMPLE, header[i]))]
@@ -74,13 +75,10 @@ def find_models(columns: Columns, values: list[int], options: Options, reading: 
             cause = f"any of the columns {columns.named(candidates)} could name the models."
             raise Unclear(cause, [{"expert": header[i]} for i in candidates])
     else:
-        evidence = _by_structure(columns, place, values)
-        if not evidence:
-            evidence = leanings[candidates.index(place)] - words.leaning(names)
-            if abs(evidence) >= _CLEAR and needed:
-                reading.notes.append(
-                    "Well-known names told the models from the tasks (--models-in)."
-                )
+        by_structure = _by_structure(columns, place, values)
+        evidence = by_structure + leanings[candidates.index(place)] - words.leaning(names)
+        if needed and abs(evidence) >= _CLEAR and evidence * by_structure <= 0:
+            reading.notes.append("Well-known names told the models from the tasks (--models-in).")
         if evidence <= -_CLEAR or (not needed and (evidence < _CLEAR or place not in unique)):
             return
         if evidence < _CLEAR and not is_level:
@@ -131,8 +129,8 @@ def _by_structure(columns: Columns, place: int, values: list[int]) -> float:
     is_described = any(
         words.has(words.ATTRIBUTE, header[i]) for i in columns.free("numbers", "text")
     )
-    has_summary_row = any(map(words.is_summary, labels[-3:]))
-    return float(is_summed or is_described) - float(has_summary_row)
+    has_summary_row = any(words.has(words.SUMMARY, label) for label in labels[-3:])
+    return (_STRUCTURE if is_summed or is_described else 0) - (_STRUCTURE if has_summary_row else 0)
 
 
 def _sums_up(columns: Columns, place: int, values: list[int]) -> bool:
