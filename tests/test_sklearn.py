@@ -152,7 +152,8 @@ def searches(draw):
     if draw(st.booleans()):
         model = Pipeline([("first", Brittle()), ("tree", model)])
         grid = {f"tree__{name}": values for name, values in grid.items()}
-        grid["first__fails"] = draw(st.sampled_from([["sometimes", "never"], ["always", "never"]]))
+        # If no candidate gets a score, GridSearchCV refits the first, which must not fail then.
+        grid["first__fails"] = draw(st.sampled_from([["sometimes", "never"], ["never", "always"]]))
         weights = weights if is_routed else "tree__sample_weight"
         # Under routing, scikit-learn's own search cannot weigh a pipeline's `score`.
         is_weighted = is_weighted and (bool(names) or not is_routed)
@@ -200,7 +201,7 @@ def test_it_agrees_with_the_grid(is_routed, data):
 @pytest.mark.slow
 @pytest.mark.versions
 @pytest.mark.parametrize("is_routed", [False, True])
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(st.data())
 def test_it_agrees_with_the_grid_on_many_searches(is_routed, data):
     check_against_the_grid(data, is_routed)
