@@ -342,10 +342,10 @@ def test_it_goes_fold_by_fold_if_scikit_learn_unpacks_a_split_only_once(monkeypa
 
 
 def test_callbacks_hear_of_each_fit():
-    pytest.importorskip("sklearn.callback")
+    callback = pytest.importorskip("sklearn.callback")
     ended = []
 
-    class Listener:
+    class Listener(callback.FitCallback):
         def setup(self, estimator, context):
             pass
 
