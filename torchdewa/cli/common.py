@@ -53,15 +53,7 @@ def make_folder(given: Path | None, name: str, source: Path | None = None) -> Pa
     read = source and source.expanduser().resolve()
     folder = given
     if folder is None:
-        homes = [
-            Path("runs"),
-            Path("torchdewa-runs"),
-            Path(tempfile.gettempdir(), "torchdewa-runs"),
-        ]
-        homes.append(platformdirs.user_cache_path("torchdewa") / "runs")
-        home = next(
-            (k for k in homes if not (read and k.resolve().is_relative_to(read))), homes[-1]
-        )
+        home = _home_outside(read)
         stem = f"{slug(name)}-{time.strftime('%Y%m%d-%H%M%S')}"
         candidates = (home / (stem + (f"-{k}" if k else "")) for k in itertools.count())
         folder = next(path for path in candidates if not path.exists())
@@ -72,6 +64,18 @@ def make_folder(given: Path | None, name: str, source: Path | None = None) -> Pa
     except OSError as error:
         raise OSError(f"Cannot write to {folder} ({error.strerror}). Name another --out.") from None
     return folder
+
+
+def _home_outside(read: Path | None) -> Path:
+    """The first of the usual folders for results that does not lie in the one that is read."""
+    for home in (
+        Path("runs"),
+        Path("torchdewa-runs"),
+        Path(tempfile.gettempdir(), "torchdewa-runs"),
+    ):
+        if read is None or not home.resolve().is_relative_to(read):
+            return home
+    return platformdirs.user_cache_path("torchdewa") / "runs"
 
 
 def progress(total: int) -> Any:

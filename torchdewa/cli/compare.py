@@ -18,8 +18,7 @@ from ..evaluation.replay import replay
 from ..primitives.aggregation import exponent, name_of
 from ..readers.named_costs import NamedCosts
 from ..support.arguments import optional_positive
-from . import common, other_ways, report
-from .sources import add_arguments as add_source_arguments
+from . import common, other_ways, report, sources
 from .verdict import verdict_on
 
 _TOP = 15
@@ -37,7 +36,7 @@ def _aggregation(text: str) -> float:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_source_arguments(parser)
+    sources.add_arguments(parser)
     parser.add_argument(
         "--rank-by",
         choices=("mean", "last", "best", "rank"),
@@ -105,10 +104,8 @@ def run(options: argparse.Namespace) -> None:
     (folder / "results.json").write_text(results + "\n")
     write_csv(folder / "results.csv", Row, comparison.rows)
     write_csv(folder / "models.csv", Model, comparison.models)
-    picture, lead = (
-        folder / "comparison.png",
-        "Best" if verdict.clear else "First, with no clear lead",
-    )
+    picture = folder / "comparison.png"
+    lead = "Best" if verdict.clear else "First, with no clear lead"
     over = f"l{p:g} norm" if is_norm else str(name_of(p))
     over = "" if p == 1 or options.rank_by == "rank" else over
     title = f"{source}: {verdict.size}. {lead}: {comparison.best[0]}"

@@ -34,10 +34,10 @@ class Model:
 
 def rank_models(data: NamedCosts, p: float, by: str = "mean") -> list[Model]:
     """Best first, by their "mean" day, by each one's "last" or "best" day, or by mean "rank"."""
-    ranks = ranks_by_task(data if by == "rank" else view(data, p, by))
+    data = view(data, p, by)
+    ranks = data.costs[0].numpy() if by == "rank" else ranks_by_task(data)
     mean_ranks = ranks.mean(1)
     wins = (ranks == ranks.min(0)).sum(1)
-    data = view(data, p, by)
     p = 1 if by == "rank" else p
     daily = _daily(data, p)
     costs = daily.mean(0)
@@ -48,7 +48,7 @@ def rank_models(data: NamedCosts, p: float, by: str = "mean") -> list[Model]:
     cells = task_costs @ task_weights
     if data.top_score is not None:
         cells = data.top_score - cells
-    tiers = np.array([data._reading.tiers.get(name, 0) for name in data.experts])
+    tiers = _tiers(data)
     is_beaten = (gaps > spreads + _ROUNDING * abs(costs[best])) | (tiers > tiers[best])
     return [
         Model(
@@ -177,8 +177,11 @@ def weighted(data: NamedCosts) -> NamedCosts:
 
 def _order(data: NamedCosts, costs: np.ndarray) -> np.ndarray:
     """By tier, and then by cost."""
-    tiers = np.array([data._reading.tiers.get(name, 0) for name in data.experts])
-    return np.lexsort((costs, tiers))
+    return np.lexsort((costs, _tiers(data)))
+
+
+def _tiers(data: NamedCosts) -> np.ndarray:
+    return np.array([data._reading.tiers.get(name, 0) for name in data.experts])
 
 
 def _weights(data: NamedCosts) -> np.ndarray:

@@ -37,7 +37,6 @@ _BAR = {
     "bar_format": "{percentage:.1f}% of the pairs |{bar}| {elapsed}{postfix}",
     "mininterval": 0.5,
 }
-_ROUNDING = 1e-9  # So that a budget of 0.29 allows 29 of 100 pairs.
 _ASK_GROWTH = 1 / 16  # `ask` gives this share of the scores so far, or enough for the workers.
 
 
@@ -256,7 +255,7 @@ class Contest(Chooser):
         is_rerun = self._rules.about == RERUNS
         budget = (arguments.positive if is_rerun else arguments.share)("budget", budget)
         pairs = len(self._models) * self._rules.size
-        allowed = math.floor(budget * pairs + _ROUNDING)
+        allowed = arguments.allowed_by(budget, pairs)
         with self._referee.opened():
             plan = self._referee.board.plan
             plan.release()

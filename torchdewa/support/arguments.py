@@ -14,6 +14,7 @@ import numpy as np
 from .optional_torch import is_tensor, loaded_torch
 
 FilePath = str | os.PathLike[str]
+_ROUNDING = 1e-9
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
@@ -86,6 +87,11 @@ def share(name: str, value: Any) -> float:
     if (number := positive(name, value)) > 1:
         raise ValueError(f"`{name}` is a share, so at most 1, but got {number:g}.")
     return number
+
+
+def allowed_by(budget: float, total: int) -> int:
+    """How many of `total` a budget allows. 0.29 allows 29 of 100, though the product is less."""
+    return math.floor(budget * total + _ROUNDING)
 
 
 def optional_positive(name: str, value: Any) -> float | None:

@@ -1,20 +1,19 @@
 """`race` and `gate`, and what they return."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from inspect_ai import Task
 from inspect_ai.log import EvalLog
 
 from ...selection.gate import Gate
+from ...selection.names import Named
 from ...selection.race import Race
 from ...support.arguments import choice, flag, share, warn
 from ...support.text import briefly_listed
 from .fingerprints import identify
 from .run import Run
-
-Named = Mapping[Any, Any] | Iterable[Any] | None
 
 # Of the options, these are the Race's or the Gate's. All others are those of `inspect_ai.eval`.
 _OWN_OPTIONS = frozenset(
@@ -52,9 +51,9 @@ class InspectGate(Gate):
 def race(
     task: Task,
     *,
-    models: Named = None,
-    solvers: Named = None,
-    prompts: Named = None,
+    models: Named | None = None,
+    solvers: Named | None = None,
+    prompts: Named | None = None,
     top: int = 1,
     tolerance: float = 0.0,
     budget: float = 1.0,
@@ -103,9 +102,9 @@ def race(
 def gate(
     task: Task,
     *,
-    models: Named = None,
-    solvers: Named = None,
-    prompts: Named = None,
+    models: Named | None = None,
+    solvers: Named | None = None,
+    prompts: Named | None = None,
     baseline: Any = None,
     tolerance: float = 0.0,
     budget: float = 1.0,
@@ -127,7 +126,7 @@ _Contest = TypeVar("_Contest", InspectRace, InspectGate)
 def _run(
     kind: type[_Contest],
     task: Task,
-    choices: tuple[Named, Named, Named],
+    choices: tuple[Named | None, Named | None, Named | None],
     budget: float,
     own: dict[str, Any],
     options: Mapping[str, Any],

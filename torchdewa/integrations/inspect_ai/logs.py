@@ -52,10 +52,10 @@ def with_outcome(
     """Add the verdict and the entry's standing to each log, and to its file."""
     leaderboard = contest.leaderboard().to_dict("index")
     provenance = ProvenanceData(author="torchdewa", reason="The race has ended.")
+    outcome = {"verdict": str(contest), "decided": contest.decided}
     edited = {}
     for name, log in logs.items():
         standing = {key: _or_none(value) for key, value in leaderboard[name].items()}
-        outcome = {"verdict": str(contest), "decided": contest.decided}
         note = log.metadata[KEY] | outcome | standing | {"metric": metric, "maximize": maximize}
         edited[name] = edit_eval_log(log, [MetadataEdit(metadata_set={KEY: note})], provenance)
         write_eval_log(edited[name], log.location, header_only=True)

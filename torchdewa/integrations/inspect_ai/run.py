@@ -146,7 +146,8 @@ class Run(TaskSource):
         except _Stop as stop:
             self._error = stop.__cause__
         except Exception as error:
-            for (name, sample_id), cause in list(self._unscored.items())[-1:]:
+            if self._unscored:
+                (name, sample_id), cause = next(reversed(self._unscored.items()))
                 add_note(error, f"The last to fail was sample {sample_id!r} of {name!r}: {cause}")
             self._error = error
         finally:

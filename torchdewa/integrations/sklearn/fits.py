@@ -1,10 +1,9 @@
 """The fits of one search: has scikit-learn make them, and keeps what they gave."""
 
 import collections
-import contextlib
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from sklearn.exceptions import FitFailedWarning
@@ -93,7 +92,8 @@ class Fits:
         splitter = FoldsInTurn([self.folds[fold] for _, fold in pairs])
         candidates = [self.candidates[candidate] for candidate, _ in pairs]
         try:
-            with _without_warnings_of_failures():
+            with warnings.catch_warnings():  # `report_failures` gives one for them all.
+                warnings.simplefilter("ignore", FitFailedWarning)
                 outcomes = self._evaluate(candidates, splitter)[-len(pairs) :]
         except ValueError as error:
             # scikit-learn gives up if all of one call's fits fail, but other fits may yet work.
@@ -114,13 +114,6 @@ class Fits:
             "fit_time": math.nan,
             "score_time": math.nan,
         }
-
-
-@contextlib.contextmanager
-def _without_warnings_of_failures() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitFailedWarning)
-        yield
 
 
 def _last_lines(traceback: str) -> str:

@@ -14,12 +14,11 @@ from sklearn.utils import check_random_state
 from typing_extensions import Self
 
 from ...selection.race import Race
-from ...support.arguments import integer, share, warn
+from ...support.arguments import allowed_by, integer, share, warn
 from . import bounds, racing, results
 from .fits import Fits, Outcome
 from .folds import FoldCollector
 
-_ROUNDING = 1e-9  # So that a budget of 0.29 allows 29 of 100 fits.
 # With `worst`, a race can end before any candidate has all its folds. But `best_score_` needs the
 # winner's, and it is cheaper to fit those first. So `worst` only helps a budget that would not pay
 # for all the folds of this many candidates.
@@ -175,7 +174,7 @@ class RaceSearchCV(GridSearchCV):
 
     def _fits_allowed(self, candidates: int, folds: int) -> int:
         budget = share("budget", self.budget)
-        allowed = max(math.floor(budget * candidates * folds + _ROUNDING), 1)
+        allowed = max(allowed_by(budget, candidates * folds), 1)
         if allowed < candidates:
             warn(
                 f"A `budget` of {budget:g} allows {allowed} fits, so {candidates - allowed} of the "
