@@ -51,7 +51,8 @@ CASES = {
 def ever_decided(
     name: str, half_life: float | None, seed: int, rounds: int = 200, confidence: float = 0.95
 ) -> bool:
-    (score, s, n, weights), generator = CASES[name], np.random.default_rng(seed)
+    (score, s, n, weights) = CASES[name]
+    generator = np.random.default_rng(seed)
     options = {"weights": weights, "half_life": half_life, "seed": seed, "confidence": confidence}
     selector = td.Selector(range(n), range(s), lambda i, j: score(generator, i, j), 0.5, **options)
     with warnings.catch_warnings():

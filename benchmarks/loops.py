@@ -15,7 +15,9 @@ TorchDay = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 def numpy_loop(days: np.ndarray, estimate: NumpyDay, eta: float) -> int:
-    generator, totals, words = np.random.default_rng(0), np.zeros(days.shape[1]), 0
+    generator = np.random.default_rng(0)
+    totals = np.zeros(days.shape[1])
+    words = 0
     for costs in days:
         running = np.exp(-eta * (totals - totals.min())).cumsum()
         running.searchsorted(generator.random() * running[-1])
@@ -26,7 +28,8 @@ def numpy_loop(days: np.ndarray, estimate: NumpyDay, eta: float) -> int:
 
 
 def torch_loop(days: Tensor, estimate: TorchDay, eta: float) -> Tensor:
-    totals, words = days.new_zeros(days.shape[1]), days.new_zeros((), dtype=torch.int64)
+    totals = days.new_zeros(days.shape[1])
+    words = days.new_zeros((), dtype=torch.int64)
     for costs in days:
         torch.multinomial(torch.softmax(-eta * totals, 0), 1)
         estimates, reports = estimate(costs)

@@ -35,7 +35,8 @@ def measure(jobs: Mapping[str, Callable[[], object]], days: int) -> dict[str, tu
     for _ in range(6):
         for name, job in jobs.items():
             dist.barrier()
-            before, start = loopback_bytes(), time.perf_counter()
+            before = loopback_bytes()
+            start = time.perf_counter()
             for _ in range(days):
                 job()
             dist.barrier()
@@ -47,8 +48,10 @@ def measure(jobs: Mapping[str, Callable[[], object]], days: int) -> dict[str, tu
 
 
 def against_all_reduce(n: int, ranks: int) -> list[object]:
-    costs, total = torch.rand(n) / ranks, torch.empty(n)
-    learner, dense = Distributed(td.DEWA_S(n, ranks, B_E)), td.EWA(n, 1)
+    costs = torch.rand(n) / ranks
+    total = torch.empty(n)
+    learner = Distributed(td.DEWA_S(n, ranks, B_E))
+    dense = td.EWA(n, 1)
 
     def reduce() -> None:
         dist.all_reduce(total.copy_(costs))
@@ -64,7 +67,8 @@ def against_all_reduce(n: int, ranks: int) -> list[object]:
 
 def ways_to_a_maximum(ranks: int) -> list[list[object]]:
     """The communication alone, for the maxima of the sampled experts."""
-    own, star = torch.rand(B_E), Star(None, None)
+    own = torch.rand(B_E)
+    star = Star(None, None)
 
     def walk() -> None:
         best = own.clone()

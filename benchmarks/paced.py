@@ -15,13 +15,17 @@ from torchdewa import streams
 from torchdewa.evaluation.regret import true_costs
 from torchdewa.primitives.aggregation import Aggregation, exponent
 
-DAYS, N, S, RUNS = 5000, 100, 50, 8
+DAYS = 5000
+N = 100
+S = 50
+RUNS = 8
 AGGREGATIONS: dict[str, Aggregation] = {"max": "max", "min": "min", "ℓ2": 2, "ℓ3": 3}
 
 
 def late_winner(days: int, n: int, s: int, **options: object) -> Tensor:
     """Expert 1 is as poor as the rest for two fifths of the days, and then far the best."""
-    early, turn = [0.4] + [0.6] * (n - 1), 2 * days // 5
+    early = [0.4] + [0.6] * (n - 1)
+    turn = 2 * days // 5
     first = streams.gaussian(turn, n, s, means=early, **options).tensor()
     rest = streams.gaussian(days - turn, n, s, means=[0.4, -0.2, *early[2:]], **options).tensor()
     return torch.cat([first, rest.flip(0)])
@@ -49,9 +53,11 @@ def contest(
 ) -> list[float]:
     """The regrets of EWA, DEWA-T, `for_budget` and a sync; and DEWA-T's share of EWA's words."""
     costs = costs / true_costs(costs, present, exponent(over)).max().to(costs.dtype)
-    size, options = costs.shape[1:], {"aggregation": over, "runs": runs, "seed": seed}
+    size = costs.shape[1:]
+    options = {"aggregation": over, "runs": runs, "seed": seed}
     on = partial(play, costs=costs, present=present)
-    (ewa, most), (ours, words) = on(td.EWA(*size, **options)), on(td.DEWA_T(*size, **options))
+    (ewa, most) = on(td.EWA(*size, **options))
+    (ours, words) = on(td.DEWA_T(*size, **options))
     fitted = on(td.for_budget(*size, words, **options))[0]
     sync = on(td.EWA(*size, every=math.ceil(most / words), **options))[0]
     return [ewa, ours, fitted, sync, words / most]

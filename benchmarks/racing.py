@@ -35,8 +35,10 @@ def by_subset(costs: np.ndarray, scores: int) -> int:
 
 def by_ucb_e(costs: np.ndarray, scores: int) -> int:
     """With a = 1 on costs scaled to [0, 1], as in Zhou et al.'s banditeval."""
-    (n, size), totals = costs.shape, (costs / costs.max()).cumsum(1)
-    depths, queue = np.ones(n, int), sorted((totals[i, 0] - 1, i) for i in range(n))
+    (n, size) = costs.shape
+    totals = (costs / costs.max()).cumsum(1)
+    depths = np.ones(n, int)
+    queue = sorted((totals[i, 0] - 1, i) for i in range(n))
     for _ in range(scores - n):
         i = heapq.heappop(queue)[1]
         depths[i] = depth = depths[i] + 1
@@ -47,11 +49,14 @@ def by_ucb_e(costs: np.ndarray, scores: int) -> int:
 
 def by_halving(costs: np.ndarray, scores: int) -> int:
     """Its strongest form: one order for all, no score thrown away, and the budget known."""
-    (n, size), totals, depth = costs.shape, costs.cumsum(1), 0
+    (n, size) = costs.shape
+    totals = costs.cumsum(1)
+    depth = 0
     alive = np.arange(n)
     for left in range(math.ceil(math.log2(n)), 0, -1):
         step = min(max(scores // left // len(alive), depth == 0), size - depth)
-        depth, scores = depth + step, scores - step * len(alive)
+        depth = depth + step
+        scores = scores - step * len(alive)
         alive = alive[totals[alive, depth - 1].argsort(kind="stable")][: -(-len(alive) // 2)]
     return int(alive[0])
 
@@ -74,7 +79,9 @@ def trial(costs: np.ndarray, seed: int, to_the_end: bool) -> list[float]:
 
 
 def testsets(given: argparse.Namespace) -> None:
-    rows, seeds, ends = [], range(given.seeds), [k < given.seeds / 4 for k in range(given.seeds)]
+    rows = []
+    seeds = range(given.seeds)
+    ends = [k < given.seeds / 4 for k in range(given.seeds)]
     for name in ("language-models", "translation"):
         with np.load(given.data / f"testsets/{name}.npz") as file, ProcessPoolExecutor() as pool:
             tables = [(~t if t.dtype == bool else t).astype(float) for t in file.values()]
@@ -141,11 +148,14 @@ def grids(given: argparse.Namespace) -> None:
     }
     rows = []
     for name, (model, grid, load) in searches.items():
-        row, truth = [name], None
+        row = [name]
+        truth = None
         for kind in (GridSearchCV, RaceSearchCV, HalvingGridSearchCV):
-            seed, start = {} if truth is None else {"random_state": 0}, time.perf_counter()
+            seed = {} if truth is None else {"random_state": 0}
+            start = time.perf_counter()
             search = kind(model, grid, cv=10, refit=False, **seed).fit(*load(return_X_y=True))
-            taken, results = time.perf_counter() - start, search.cv_results_
+            taken = time.perf_counter() - start
+            results = search.cv_results_
             truth = truth or results
             score = truth["mean_test_score"][truth["params"].index(search.best_params_)]
             fits = sum(results.get("n_folds", [10] * len(results["params"])))

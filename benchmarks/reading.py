@@ -45,7 +45,8 @@ def write_runs(folder: Path, runs: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10**7)
-    most, table = parser.parse_args().rows, []
+    most = parser.parse_args().rows
+    table = []
     print(machine())
     with tempfile.TemporaryDirectory() as folder:
         for rows in (most // 10, most):

@@ -43,9 +43,11 @@ def periodic_regret(data: Data, period: int) -> float:
 
 def leader_regret(data: Data, period: int) -> float:
     """The same evaluations, for a user who just plays the leader."""
-    true, regrets = data.costs.sum(2), []
+    true = data.costs.sum(2)
+    regrets = []
     for phase in range(period):
-        totals, paid = true[0].clone(), float(true[0].mean())
+        totals = true[0].clone()
+        paid = float(true[0].mean())
         for day in range(1, len(true)):
             paid += float(true[day, totals.argmin()])
             totals *= 0.5 ** (1 / (data.half_life or math.inf))
@@ -69,7 +71,8 @@ def regret(given: argparse.Namespace) -> None:
             b_e = max(1, round(n / period))
             paper = total_regret(td.DEWA_S(n, s, b_e, scale, validate=False, **options), data)
             ours = total_regret(td.DEWA_F(n, s, n / period, **options), data)
-            periodic, leader = periodic_regret(data, period), leader_regret(data, period)
+            periodic = periodic_regret(data, period)
+            leader = leader_regret(data, period)
             figures = everything, paper, periodic, leader, ours
             rows.append([name, f"{1 / period:.0%}", *(f"{figure:.2f}" for figure in figures)])
     header = ["costs", "cells", "everything", "DEWA-S", "periodic", "periodic leader", "DEWA-F"]
@@ -80,7 +83,8 @@ def fixed_models(seed: int, n: int, s: int) -> np.ndarray:
     """Whether each of n small trained networks is wrong on each row: `[n, s, rows]`."""
     torch.manual_seed(seed)
     pixels, digits = load_digits(return_X_y=True)
-    x, y = torch.tensor(pixels, dtype=torch.float32) / 16, torch.tensor(digits)
+    x = torch.tensor(pixels, dtype=torch.float32) / 16
+    y = torch.tensor(digits)
     train, held = torch.randperm(len(x)).split([len(x) - 1200, 1200])
     wrong = []
     for k in range(n):
@@ -107,7 +111,10 @@ def by_everything(batch: Batch, n: int, s: int, batches: int, seed: int) -> int:
 
 
 def by_halving(batch: Batch, n: int, s: int, batches: int, seed: int) -> int:
-    alive, totals, stages, day = list(range(n)), np.zeros(n), math.ceil(math.log2(n)), 0
+    alive = list(range(n))
+    totals = np.zeros(n)
+    stages = math.ceil(math.log2(n))
+    day = 0
     for _ in range(stages):
         for day in range(day + 1, day + 1 + batches // (stages * len(alive) * s)):  # noqa: B020
             totals[alive] += [sum(batch(day, i, j) for j in range(s)) for i in alive]
@@ -117,7 +124,10 @@ def by_halving(batch: Batch, n: int, s: int, batches: int, seed: int) -> int:
 
 def by_fedex(batch: Batch, n: int, s: int, batches: int, seed: int) -> int:
     """Each shard scores one model drawn from the weights, as in FedEx (Khodak et al., 2021)."""
-    generator, logits, baseline, squares = np.random.default_rng(seed), np.zeros(n), 0.0, 1e-12
+    generator = np.random.default_rng(seed)
+    logits = np.zeros(n)
+    baseline = 0.0
+    squares = 1e-12
     for day in range(batches // s):
         probs = np.exp(logits - logits.max())
         probs /= probs.sum()
@@ -138,19 +148,22 @@ def by_dewa_s(batch: Batch, n: int, s: int, batches: int, seed: int) -> int:
 
 
 def identification(given: argparse.Namespace, n: int = 12, s: int = 4, trials: int = 300) -> None:
-    populations, batches = [fixed_models(seed, n, s) for seed in range(10)], 1200
+    populations = [fixed_models(seed, n, s) for seed in range(10)]
+    batches = 1200
     ways = {"Selector": by_selector, "scoring everything": by_everything}
     ways |= {"successive halving": by_halving, "FedEx-style": by_fedex, "DEWA-S": by_dewa_s}
     rows = []
     for shared in (False, True):
         hits = dict.fromkeys(ways, 0)
         for trial in range(trials):
-            wrong, generator = populations[trial % len(populations)], np.random.default_rng(trial)
+            wrong = populations[trial % len(populations)]
+            generator = np.random.default_rng(trial)
             shape = (batches, 1 if shared else n, s, 32)
             errors = np.take_along_axis(
                 wrong[None], generator.integers(wrong.shape[2], size=shape), 3
             )
-            table, true = errors.mean(3), wrong.mean((1, 2))
+            table = errors.mean(3)
+            true = wrong.mean((1, 2))
             for name, way in ways.items():
                 hits[name] += true[way(table.item, n, s, batches, trial)] == true.min()
         kind = "one for all the models in a round" if shared else "a new one for each score"
@@ -193,7 +206,8 @@ def overhead(given: argparse.Namespace, rounds: int = 40) -> None:
             made.append(generator.random() < rate)
             return 1 / (not made[-1]) * quick(i, j)
 
-        generator, made = np.random.default_rng(seed), []
+        generator = np.random.default_rng(seed)
+        made = []
         selector = td.Selector(range(20), range(50), score, seed=seed)
         while selector.rounds < 5:
             with contextlib.suppress(ZeroDivisionError):

@@ -51,12 +51,16 @@ def by_rotation(
 ) -> Iterator[int]:
     """Every model on the next few shards of a cycle. Each pair keeps its last or faded score."""
     s = seen.shape[2]
-    cycle, purse = itertools.cycle(np.random.default_rng(seed).permutation(s)), 0.0
-    table, counts, visited = seen[0].copy(), np.ones(s), np.zeros(s)
+    cycle = itertools.cycle(np.random.default_rng(seed).permutation(s))
+    purse = 0.0
+    table = seen[0].copy()
+    counts = np.ones(s)
+    visited = np.zeros(s)
     for day, costs in enumerate(seen):
         purse += budget * s * (day > 0)
         while purse > 1e-9:
-            j, purse = next(cycle), purse - 1
+            j = next(cycle)
+            purse = purse - 1
             counts[j] = 1 + faded * counts[j] * 0.5 ** ((day - visited[j]) / case.half_life)
             table[:, j] += (costs[:, j] - table[:, j]) / counts[j]
             visited[j] = day
@@ -69,7 +73,8 @@ def by_faded_rotation(case: Case, seen: np.ndarray, budget: float, seed: int) ->
 
 def excess(case: Case, budget: float, seeds: int) -> list[float]:
     """For each rule, the served model's true cost in the next round beyond that round's best."""
-    true, found = case.costs[1:] @ case.shares, []
+    true = case.costs[1:] @ case.shares
+    found = []
     true -= true.min(1, keepdims=True)
     for seed in range(seeds):
         noise = np.random.default_rng([seed, 1]).normal(0, case.noise, case.costs.shape)

@@ -34,8 +34,11 @@ def training_errors(seed: int, steps: int = 400) -> tuple[Tensor, Tensor]:
     """The training example's errors, `[steps, models, shards]`, and each shard's share."""
     example = runpy.run_path(str(EXAMPLE))
     models, shards, training = example["population"](seed)
-    x, y, sizes = example["x"], example["y"], torch.tensor(example["SIZES"], dtype=torch.float64)
-    rows, errors = torch.cat(shards), []
+    x = example["x"]
+    y = example["y"]
+    sizes = torch.tensor(example["SIZES"], dtype=torch.float64)
+    rows = torch.cat(shards)
+    errors = []
     for _ in range(steps):
         next(training)
         with torch.no_grad():

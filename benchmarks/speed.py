@@ -56,8 +56,10 @@ def against_loops(device: str, rounds: int) -> None:
     ]
     rows = []
     for n, s, name, own in cases:
-        costs, b_e = costs_for(n, s, device), own["b_e"]
-        array, learner = costs.cpu().numpy(), getattr(td, name)(n, s, eta=ETA, **on(device), **own)
+        costs = costs_for(n, s, device)
+        b_e = own["b_e"]
+        array = costs.cpu().numpy()
+        learner = getattr(td, name)(n, s, eta=ETA, **on(device), **own)
         summing = name == "DEWA_S"
         days = loops.thinning(n, b_e) if summing else loops.walk(s, own.get("p", math.inf))
         jobs = {
@@ -86,7 +88,8 @@ def against_loops(device: str, rounds: int) -> None:
 def options(device: str, rounds: int) -> None:
     rows = []
     for n, s, b_e in [(100, 50, 1), (100, 50, 100), (10_000, 100, 100), (10_000, 100, 10_000)]:
-        costs, row = costs_for(n, s, device), [f"{n:,} × {s}", b_e]
+        costs = costs_for(n, s, device)
+        row = [f"{n:,} × {s}", b_e]
         learners = {
             "fixed": td.DEWA_S(n, s, b_e, eta=ETA, **on(device)),
             "adaptive": td.DEWA_S(n, s, b_e, **on(device)),
@@ -126,7 +129,8 @@ def large_days(device: str, rounds: int) -> None:
     """Each learner beside its floor: the time to move its bytes at the speed of `costs.sum()`."""
     rows = []
     for n, s in [(10_000, 100), (9_001, 117), (14_321, 73)]:
-        days, b_e = costs_for(n, s, device, days=30).unbind(), n // 100
+        days = costs_for(n, s, device, days=30).unbind()
+        b_e = n // 100
         learners = {
             "DEWA_S": td.DEWA_S(n, s, b_e, **on(device)),
             **other_learners(n, s, b_e, device),
@@ -147,8 +151,10 @@ def paths(device: str, rounds: int) -> None:
     """What real loops call, at the adaptive rate and with the costs checked."""
     for n, s, b_e, unit in [(100, 50, 10, "plain"), (10_000, 100, 100, "one read of the costs")]:
         costs = costs_for(n, s, device, days=2000 if n == 100 else 30)
-        days, present = costs.unbind(), torch.arange(s, device=device) % 10 > 0
-        learner, zeros = td.DEWA_S(n, s, b_e, **on(device)), costs.new_zeros(b_e)
+        days = costs.unbind()
+        present = torch.arange(s, device=device) % 10 > 0
+        learner = td.DEWA_S(n, s, b_e, **on(device))
+        zeros = costs.new_zeros(b_e)
         meter = td.RegretMeter(learner)
         others = other_learners(n, s, b_e, device) if n == 100 else {}
         calls: dict[str, Callable[[Tensor], object]] = {
@@ -170,7 +176,8 @@ def against_river(device: str, rounds: int) -> None:
     from river import bandit
 
     costs = costs_for(100, 50, device, days=2000)
-    rewards, arms = (1 - costs.sum(2)).tolist(), list(range(100))
+    rewards = (1 - costs.sum(2)).tolist()
+    arms = list(range(100))
 
     def river() -> None:
         policy = bandit.Exp3(gamma=0.1, seed=0)
@@ -185,7 +192,8 @@ def against_river(device: str, rounds: int) -> None:
 
 
 def scaling(device: str, rounds: int) -> None:
-    base, rows = {"days": 500, "n": 1000, "s": 100}, []
+    base = {"days": 500, "n": 1000, "s": 100}
+    rows = []
     for axis in base:
         sizes = [base, base | {axis: 10 * base[axis]}]
         data = [costs_for(size["n"], size["s"], device, size["days"]) for size in sizes]
@@ -213,11 +221,13 @@ class Launches(TorchDispatchMode):
 
 
 def torch_path(device: str, rounds: int) -> None:
-    costs, rows = costs_for(100, 50, device, days=1024), []
+    costs = costs_for(100, 50, device, days=1024)
+    rows = []
     for name, own in [("DEWA_S", {"b_e": 10}), ("DEWA_M", {"b_e": 10}), ("Exp3", {})]:
         for eta in (ETA, None):
             build = partial(getattr(td, name), 100, 50, **own, eta=eta, validate=False)
-            eager, compiled = build(backend="torch", device=device), build(device=device)
+            eager = build(backend="torch", device=device)
+            compiled = build(device=device)
             compiled.compile()
             jobs = {"step": stepping(eager, costs), "run": partial(eager.run, costs)}
             counts = []
@@ -272,12 +282,14 @@ def startup(device: str, rounds: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
 
         def taken(arguments: list[str], cache: str) -> float:
-            start, own = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
+            start = time.perf_counter()
+            own = os.environ | {"NUMBA_CACHE_DIR": cache}
             options: dict[str, Any] = {"env": own, "cwd": folder, "capture_output": True}
             subprocess.run([sys.executable, *arguments], check=True, **options)
             return time.perf_counter() - start
 
-        rows, full = [], tempfile.mkdtemp(dir=folder)
+        rows = []
+        full = tempfile.mkdtemp(dir=folder)
         taken(["-c", FILL + STEPS + LONG.format("fused")], full)
         for name, arguments in programs.items():
             runs = range(1 if "fused" in arguments[-1] else 3)

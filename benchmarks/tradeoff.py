@@ -21,11 +21,17 @@ from torchdewa.evaluation.lineups import budget_lineup
 from torchdewa.learners import budget
 from torchdewa.primitives.aggregation import Aggregation, exponent
 
-N, S, DAYS = 100, 50, 10_000
+N = 100
+S = 50
+DAYS = 10_000
 # The pictures have many points, so each is a smaller job.
-SMALL, RUNS = (2000, 40, 20), 6
-ADVERSARY_DAYS, ADVERSARY_RUNS, SHORT_DAYS = 500, 2, 50
-BUDGETS, HPOB_BUDGETS = (5, 20, 80, 250), (2, 6, 12, 30)
+SMALL = (2000, 40, 20)
+RUNS = 6
+ADVERSARY_DAYS = 500
+ADVERSARY_RUNS = 2
+SHORT_DAYS = 50
+BUDGETS = (5, 20, 80, 250)
+HPOB_BUDGETS = (2, 6, 12, 30)
 PARTS = ("tracking", "sum", "max", "l2")
 
 Build = Callable[..., td.Learner]
@@ -51,7 +57,8 @@ def on_adversary(build: Build) -> Point:
         learner = build(*SMALL[1:], seed=seed)
         adversary = streams.leader_adversary(SMALL[2], learner.aggregation)
         result = td.simulate(learner, adversary, days=ADVERSARY_DAYS)
-        count, regret = learner.accountant, float(result.regret[-1]) * ADVERSARY_DAYS
+        count = learner.accountant
+        regret = float(result.regret[-1]) * ADVERSARY_DAYS
         outcomes.append((count.words / ADVERSARY_DAYS, regret))
     words, regrets = zip(*outcomes, strict=True)
     error = statistics.stdev(regrets) / ADVERSARY_RUNS**0.5
@@ -78,7 +85,8 @@ def contenders(n: int, s: int, p: float, budgets: tuple[int, ...]) -> dict[str, 
 
 
 def curves(aggregation: Aggregation, hpob: Tensor, picture: Path) -> None:
-    p, over = exponent(aggregation), {"aggregation": aggregation}
+    p = exponent(aggregation)
+    over = {"aggregation": aggregation}
     steady = streams.gaussian(*SMALL, **over).tensor()
     found = {
         "steady": steady,
@@ -119,7 +127,9 @@ def curves(aggregation: Aggregation, hpob: Tensor, picture: Path) -> None:
 
 def expected_regret(learner: td.Learner, costs: Tensor) -> tuple[float, list[int]]:
     """Without the noise of the picks, which hides all else on bursts. And the words by day."""
-    true, paid, words = costs.sum(2).double(), 0.0, []
+    true = costs.sum(2).double()
+    paid = 0.0
+    words = []
     for day, cells in zip(true, costs, strict=True):
         paid += float(learner.probs @ day)
         learner.step(cells)
@@ -139,7 +149,8 @@ def tracking(real: dict[str, sources.Data], picture: Path, seeds: int = 8) -> No
     figure, (panel,) = plots.panels(
         1, 1, "DEWA-T's words come early, and go on while experts are tied"
     )
-    rows, days = [], torch.arange(1, DAYS + 1)
+    rows = []
+    days = torch.arange(1, DAYS + 1)
     for name, make in kinds.items():
         figures = []
         for seed in range(1 if name == "tied" else seeds):

@@ -15,17 +15,20 @@ from torch import Tensor
 
 import torchdewa
 
-DAYS, BATCH = 500, 32
+DAYS = 500
+BATCH = 32
 
 if os.environ["LOCAL_WORLD_SIZE"] == os.environ["WORLD_SIZE"]:  # One machine: keep to loopback.
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
 dist.init_process_group("gloo")
-rank, ranks = dist.get_rank(), dist.get_world_size()
+rank = dist.get_rank()
+ranks = dist.get_world_size()
 
 # Every rank has the same public rows, and keeps one private shard of the rest.
 torch.manual_seed(0)
 pixels, digits = load_digits(return_X_y=True)
-x, y = torch.tensor(pixels) / 16, torch.tensor(digits)
+x = torch.tensor(pixels) / 16
+y = torch.tensor(digits)
 public, private = torch.randperm(len(x)).tensor_split([300])
 shard = private.tensor_split(ranks)[rank]
 

@@ -17,7 +17,8 @@ import torchdewa
 from torchdewa.integrations.lightning import SelectorCallback
 
 pixels, digits = load_digits(return_X_y=True)
-x, y = torch.tensor(pixels, dtype=torch.float32) / 16, torch.tensor(digits)
+x = torch.tensor(pixels, dtype=torch.float32) / 16
+y = torch.tensor(digits)
 
 
 class Heads(lightning.LightningModule):

@@ -20,14 +20,16 @@ SHARES = torch.tensor(SIZES) / sum(SIZES)
 BUDGETS = (0.025, 0.1, 0.25)
 
 pixels, digits = load_digits(return_X_y=True)
-x, y = torch.tensor(pixels, dtype=torch.float32) / 16, torch.tensor(digits)
+x = torch.tensor(pixels, dtype=torch.float32) / 16
+y = torch.tensor(digits)
 
 
 def population(seed: int) -> tuple[dict[str, nn.Module], list[Tensor], Iterator[None]]:
     """The models by name, the shards of validation rows, and endless steps of training."""
     torch.manual_seed(seed)
     train, *shards = torch.randperm(len(x)).split([len(x) - sum(SIZES), *SIZES])
-    models, groups = {}, []
+    models = {}
+    groups = []
     for width in (4, 12, 32, 96):
         for rate in (0.001, 0.004, 0.015, 0.06, 0.25):
             model = nn.Sequential(nn.Linear(64, width), nn.ReLU(), nn.Linear(width, 10))
@@ -61,7 +63,9 @@ def by_period(errors: Tensor, budget: float) -> Tensor:
 
 def by_rotation(errors: Tensor, budget: float) -> Tensor:
     """All the models on the next shards of a cycle. Each pair keeps its last score."""
-    last, chosen, s = errors[0].clone(), [], len(SIZES)
+    last = errors[0].clone()
+    chosen = []
+    s = len(SIZES)
     for step, today in enumerate(errors):
         for turn in range(int(max(step - 1, 0) * budget * s), int(step * budget * s)):
             last[:, turn % s] = today[:, turn % s]
@@ -76,14 +80,17 @@ def main(steps: int, seed: int, out: Path) -> None:
         torchdewa.Selector(models, shards, error, budget, log_dir=out / str(budget), **options)
         for budget in BUDGETS
     ]
-    chosen, errors = [], []
+    chosen = []
+    errors = []
     for _ in range(steps):
         next(training)
         chosen.append([selector.step() for selector in selectors])  # A real loop serves this one.
         # Only the comparison needs every model's error on every shard.
         errors.append([[float(error(model, rows)) for rows in shards] for model in models.values()])
 
-    table, days, names = torch.tensor(errors), torch.arange(steps), list(models)
+    table = torch.tensor(errors)
+    days = torch.arange(steps)
+    names = list(models)
     truth = table @ SHARES
     print(f"Mean validation error of the model served, over {steps} steps")
     print(f"Scoring everything: {truth.amin(1).mean():.2%}, for {table.numel():,} passes")

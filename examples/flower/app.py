@@ -13,7 +13,8 @@ from torch import Tensor, nn
 from torchdewa.integrations.flower import SelectorStrategy, reply
 
 pixels, digits = load_digits(return_X_y=True)
-x, y = torch.tensor(pixels, dtype=torch.float32) / 16, torch.tensor(digits)
+x = torch.tensor(pixels, dtype=torch.float32) / 16
+y = torch.tensor(digits)
 public, private = torch.arange(len(x)).tensor_split([700])
 SHARDS = [private[torch.isin(y[private], own)] for own in torch.arange(10).tensor_split([5, 8])]
 

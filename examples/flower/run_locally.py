@@ -47,7 +47,8 @@ def run(app: Path, nodes: int, config: str, timeout: float) -> None:
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name,
         contextlib.ExitStack() as stack,
     ):
-        home, port = Path(name), free_port()
+        home = Path(name)
+        port = free_port()
         os.environ.update(FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1", FLWR_HOME=name)
         os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         (home / "config.toml").write_text(

@@ -22,7 +22,8 @@ class Choice(NamedTuple):
         self, protocol: Protocol, state: State, day: int, pick_shape: tuple[int, ...]
     ) -> TorchOps:
         """The one place where a back end is chosen."""
-        given, lag = (protocol, state, day, pick_shape), state.weights.lag
+        given = (protocol, state, day, pick_shape)
+        lag = state.weights.lag
         if self.compile_options is not None:
             return CompiledOps(*given, self.compile_options)
         if self.name == "triton" or (self.name != "torch" and lag.is_cuda):

@@ -15,7 +15,8 @@ from ..primitives.devices import move
 
 # A block of days is long enough to hide Python's overhead, and small enough for the cache.
 BLOCK_DAYS = 1024
-_CPU_BLOCK_CELLS, _DEVICE_BLOCK_CELLS = 1 << 19, 1 << 24
+_CPU_BLOCK_CELLS = 1 << 19
+_DEVICE_BLOCK_CELLS = 1 << 24
 _DAYS_DRAWN_AHEAD = 128
 
 
@@ -34,8 +35,12 @@ class TorchOps:
     def __init__(
         self, protocol: Protocol, state: State, day: int, pick_shape: tuple[int, ...]
     ) -> None:
-        self.protocol, self.estimator, self.state = protocol, protocol.estimator, state
-        self.day, self.pick_shape, self.device = day, pick_shape, state.tally.device
+        self.protocol = protocol
+        self.estimator = protocol.estimator
+        self.state = state
+        self.day = day
+        self.pick_shape = pick_shape
+        self.device = state.tally.device
         self._servers = range(self.estimator.s)
         self._drawn: dict[range, tuple[range, Draws]] = {}
 
@@ -72,7 +77,8 @@ class TorchOps:
     ) -> tuple[Tensor, Tensor] | None:
         """The picks and the tally of each day. None, and no change, if `check` finds a bad cost."""
         with torch.inference_mode():
-            days, today = len(costs), (self.state, costs, present)
+            days = len(costs)
+            today = (self.state, costs, present)
             if days == 1:
                 draws = self.draws(self._servers)
             else:
@@ -131,7 +137,9 @@ class TorchOps:
 
     def draws(self, servers: range) -> Draws:
         """Today's draws for `servers`, out of a block of days that is drawn at once."""
-        drawn, day, protocol = self._drawn.get(servers), self._day_to_draw(), self.protocol
+        drawn = self._drawn.get(servers)
+        day = self._day_to_draw()
+        protocol = self.protocol
         if drawn is None or day not in drawn[0]:
             numbers = protocol.replicas * protocol.lanes * self.estimator.draws
             days = min(_DAYS_DRAWN_AHEAD, self._days_within(numbers))

@@ -63,12 +63,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from ..evaluation.plots import plot_comparison
 
-    p, budget = options.aggregation, optional_positive("--budget", options.budget)
+    p = options.aggregation
+    budget = optional_positive("--budget", options.budget)
     device = common.usable_device(options.device)
     scale = optional_positive("--scale", options.scale)
     given = other_ways.load_or_explain(options)
     shifted = _shifted(given, is_norm := 1 < p < math.inf)
-    ranked, data = shifted if is_norm else given, weighted(shifted)
+    ranked = shifted if is_norm else given
+    data = weighted(shifted)
     models = rank_models(ranked, p, options.rank_by)
     verdict = verdict_on(ranked, models, p, options.rank_by)
     verdict.cautions.extend(other_ways.other_winners(options, given))

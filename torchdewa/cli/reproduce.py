@@ -28,13 +28,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from ..evaluation import paper_plots
 
-    device, seed = common.usable_device(options.device), integer("--seed", options.seed, 0)
+    device = common.usable_device(options.device)
+    seed = integer("--seed", options.seed, 0)
     folder = common.make_folder(options.out, "reproduce")
     share = _QUICK_SHARE if options.quick else 1.0
     experiments = paper.Experiments(share, options.seeds, seed, device, lambda d: bar.update(d))
     with common.progress(experiments.total_days()) as bar:
         tables = {setting: experiments.table(setting) for setting in paper.SETTINGS}
-        sweep, tradeoff = experiments.sweep(), experiments.tradeoff()
+        sweep = experiments.sweep()
+        tradeoff = experiments.tradeoff()
 
     for stream in paper.STREAMS:
         paper_plots.plot_regret(tables, stream, folder / f"regret-{stream}.png")
@@ -59,7 +61,9 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _measure(curve: Curve) -> _Record:
-    days, regret, words = int(curve.days[-1]), curve.final_regret, curve.words_per_day
+    days = int(curve.days[-1])
+    regret = curve.final_regret
+    words = curve.words_per_day
     return {"days": days, "regret": regret, "words_per_day": words, "ratio": words / paper.DIVISOR}
 
 

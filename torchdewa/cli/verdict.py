@@ -114,7 +114,9 @@ def _on_tasks(data: NamedCosts, models: list[Model]) -> list[str]:
 
 
 def _on_gaps(data: NamedCosts, models: list[Model]) -> list[str]:
-    best, reading, found = models[0], data._reading, []
+    best = models[0]
+    reading = data._reading
+    found = []
     if low := [model.name for model in models if model.name in reading.tiers]:
         found.append(f"Ranked below the rest, since {reading.demoted}: {listed(low, 3)}.")
     if data._filled is None:
@@ -137,7 +139,8 @@ def _on_gaps(data: NamedCosts, models: list[Model]) -> list[str]:
 
 
 def _on_choices(data: NamedCosts, best: str, p: float, by: str) -> list[str]:
-    reading, found = data._reading, []
+    reading = data._reading
+    found = []
     if reading.guessed and (other := leader(data, p, by, worst=True)) != best:
         way, flag = ("lower", "--minimize") if reading.higher else ("higher", "--maximize")
         found.append(f"The direction is a guess. If {way} is better ({flag}), {other} leads.")

@@ -45,7 +45,8 @@ def blank_entries(engine: Engine, settings: Mapping[str, Any]) -> dict[str, Tens
 def _entries(
     engine: Engine, settings: Mapping[str, Any], state: State, holds: range, leads: bool
 ) -> dict[str, Tensor]:
-    estimator, found = engine.estimator, header(FORMAT_VERSION, settings)
+    estimator = engine.estimator
+    found = header(FORMAT_VERSION, settings)
     found["random_seed"] = torch.tensor(random.signed(engine.seed), device="cpu")
     found["day_count"] = torch.tensor(engine.day, device="cpu")
     common = "tally", "weights_pick", "meta_pick", *estimator.announced, *estimator.derived
@@ -62,10 +63,12 @@ def load(engine: Engine, settings: Mapping[str, Any], saved: Mapping[str, Any]) 
     version, theirs = read_header(saved, FORMAT_VERSION)
     if changed := differences(dict.fromkeys(theirs) | dict(settings), theirs):
         raise refusal(f"it is of a learner with {changed}. Build this learner the same way")
-    blank, split = engine.protocol.start(0, engine.dtype), engine.estimator.on_servers
+    blank = engine.protocol.start(0, engine.dtype)
+    split = engine.estimator.on_servers
     saved = _from_version_1(engine, settings, blank, saved) if version == 1 else saved
     held = [j for j in engine.servers if not split or f"{split[0]}_{j}" in saved]
-    holds, leads = range(held[0], held[-1] + 1) if held else range(0), "weights_lag" in saved
+    holds = range(held[0], held[-1] + 1) if held else range(0)
+    leads = "weights_lag" in saved
     require_like(_entries(engine, settings, blank, holds, leads), saved)
 
     given = blank.named() | dict(saved)
@@ -79,7 +82,8 @@ def load(engine: Engine, settings: Mapping[str, Any], saved: Mapping[str, Any]) 
         _require_within(given, f"{level}_pick", 0, given[f"{level}_lag"].shape[-1])
         return Weights(*(given[f"{level}_{name}"] for name in Weights._fields))
 
-    seed, memory = int(saved["random_seed"]) % 2**64, {name: given[name] for name in blank.memory}
+    seed = int(saved["random_seed"]) % 2**64
+    memory = {name: given[name] for name in blank.memory}
     streams = random.streams(seed, engine.protocol.replicas, engine.protocol.lanes)
     state = State(
         streams, weights("weights"), blank.meta and weights("meta"), given["tally"], memory

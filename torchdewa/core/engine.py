@@ -39,10 +39,17 @@ class Engine:
         choice: Any,
         pick_shape: tuple[int, ...],
     ) -> None:
-        self.protocol, self.estimator = protocol, protocol.estimator
-        self.n, self.s, self.servers = self.estimator.n, self.estimator.s, range(self.estimator.s)
-        self.device, self.validate, self.pick_shape = device, validate, pick_shape
-        self._dtype, self._choice, self._warned = dtype, choice, False
+        self.protocol = protocol
+        self.estimator = protocol.estimator
+        self.n = self.estimator.n
+        self.s = self.estimator.s
+        self.servers = range(self.estimator.s)
+        self.device = device
+        self.validate = validate
+        self.pick_shape = pick_shape
+        self._dtype = dtype
+        self._choice = choice
+        self._warned = False
         self.backend: Any = None
         self.reset(seed)
 
@@ -104,8 +111,11 @@ class Engine:
             if not (self.backend and self.backend.restart(state, day)):
                 self.backend = self._choice.build(self.protocol, state, day, self.pick_shape)
         self.state: State = self.backend.state
-        self.seed, self.device = seed, device
-        self.holds, self.leads, self.whole = holds, leads, leads and holds == self.servers
+        self.seed = seed
+        self.device = device
+        self.holds = holds
+        self.leads = leads
+        self.whole = leads and holds == self.servers
         self._asked: tuple[int, range, Question] | None = None
 
     def move(self, device: torch.device) -> None:
@@ -143,7 +153,9 @@ class Engine:
         picks = self.state.tally.new_empty(len(costs), self.protocol.replicas)
         traffic = torch.empty_like(picks) if words else None
         unchecked = len(costs) > 0 and self._inspect(costs, mask, 0)
-        start, day, before = 0, self.day, None
+        start = 0
+        day = self.day
+        before = None
         try:
             while start < len(costs):
                 days = slice(start, start + self.backend.span(costs[start:]))
@@ -172,7 +184,8 @@ class Engine:
 
     def take(self, answers: Mapping[int, Any], servers: range) -> tuple[Answers, Tensor | None]:
         """The checked answers of `servers`, and the mask of those present."""
-        question, mask = self.ask(servers), None
+        question = self.ask(servers)
+        mask = None
         given = {j: np.zeros(question.counts[j], np.float32) for j in question.absent(answers)}
         if given:
             mask = torch.tensor([[j not in given for j in servers]], device=self.device)
@@ -183,7 +196,8 @@ class Engine:
         """The checked costs of `servers`: a function's answers, or a tensor `[1, n, servers]`."""
         if callable(costs):
             question = self.backend.ask(mask, servers)
-            experts, source = question.experts(self.n), "What the `costs` function returns"
+            experts = question.experts(self.n)
+            source = "What the `costs` function returns"
             return self._collect(question, lambda j: costs(experts[j], j), source, servers)
         costs, labels = self.labels.align(costs)
         block = inputs.as_costs(costs, self.n, len(servers), days=False)[None]
@@ -262,7 +276,8 @@ class Engine:
         """Check the costs, and show some to the watch. Returns whether the back end is to check."""
         if not self.validate:
             return False
-        first_server, later = part.start if part else 0, not part and self.backend.fuses(costs)
+        first_server = part.start if part else 0
+        later = not part and self.backend.fuses(costs)
         due = first_server == 0 and not self.watch.sleeps(self.backend, len(costs))
         cells = self.watch.sample(costs, mask) if due else None
         if not (later or self.backend.approves(costs, mask)):

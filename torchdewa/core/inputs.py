@@ -56,7 +56,8 @@ def as_tensor(value: Any, name: str = "`costs`") -> Tensor:
 
 def _from_frame(frame: Any, pandas: Any) -> np.ndarray:
     """Nullable and mixed columns of numbers would come out as objects."""
-    array, kinds = frame.to_numpy(), frame.dtypes if frame.ndim == 2 else [frame.dtype]
+    array = frame.to_numpy()
+    kinds = frame.dtypes if frame.ndim == 2 else [frame.dtype]
     if array.dtype == object and all(map(pandas.api.types.is_numeric_dtype, kinds)):
         return frame.to_numpy(np.float64, na_value=np.nan)
     return array
@@ -228,7 +229,8 @@ def _bad_cost(source: str, value: float, expert: int, server: int, signed: bool)
         what = "NaN"
         cure = f"{diverged}, which ranks it last. If the whole server is away, mark it absent."
     elif math.isinf(value):
-        what, cure = f"infinity ({value})", f"{diverged}, which ranks it last."
+        what = f"infinity ({value})"
+        cure = f"{diverged}, which ranks it last."
     else:
         what = f"a negative cost ({value:g})"
         cure = "Use `DEWA_F`, `DEWA_T` or a `Selector`, which take costs of any sign."

@@ -70,11 +70,13 @@ class Protocol:
 
     def draw(self, state: State, day: int, days: int, servers: range) -> Draws:
         """The draws of `servers` on `days` days from `day`."""
-        device, dtype = state.streams.device, state.weights.lag.dtype
+        device = state.streams.device
+        dtype = state.weights.lag.dtype
         numbers = torch.arange(day, day + days + 1, device=device)
         keys = random.keys(state.streams, numbers)
         uniform = random.uniform(keys[: random.META + 1, 1:, :, : self.copies], dtype)
-        keys, numbers = keys[:, :-1, :, :, None, None], numbers[:-1]
+        keys = keys[:, :-1, :, :, None, None]
+        numbers = numbers[:-1]
         columns = torch.arange(servers.start, servers.stop, device=device)
         plan = self.estimator.draw(keys, columns, dtype)
         talk = self.estimator.talk(keys, numbers)
@@ -111,8 +113,11 @@ class Protocol:
             uniform = draws.uniform[:, purpose, :, : losses.shape[2]]
             return rule.update(weights, losses, uniform, draws.days[0] if day is None else day)
 
-        estimator, lag, day = self.estimator, state.weights.lag, plan.day
-        weigh, gain = weigh or weigh_in_torch, estimator.stretch(plan)
+        estimator = self.estimator
+        lag = state.weights.lag
+        day = plan.day
+        weigh = weigh or weigh_in_torch
+        gain = estimator.stretch(plan)
         losses, sent, learnt = estimator.combine(reports, plan, lag.dtype)
         losses = (losses if gain == 1 else losses * gain).expand(-1, *lag.shape)
         weights, played = weigh(estimator.rule, state.weights, losses, random.PICK)
@@ -121,7 +126,8 @@ class Protocol:
         if self.query and self.meta_rule and meta:
             exact, asked = self.query.answer(ask(played), played, plan, lag.dtype)
             meta, copy = weigh(self.meta_rule, meta, exact[:, :, None] * gain, random.META)
-            played, sent = played.gather(2, copy), sent + asked
+            played = played.gather(2, copy)
+            sent = sent + asked
 
         plan = replace(plan, memory={**state.memory, **reports.memory, **learnt})
         uniform = draws.uniform[-1, random.PICK]
@@ -132,7 +138,8 @@ class Protocol:
             sent = sent + response.tally
         if not estimator.server_initiated:
             sent = sent + tally(POLL, self._polls(plan, sent))
-        sent, memory = sent.expand(-1, self.replicas, -1), self.follow(plan, response.memory)
+        sent = sent.expand(-1, self.replicas, -1)
+        memory = self.follow(plan, response.memory)
         new = State(state.streams, weights, meta, state.tally + sent.sum(0), memory)
         return Outcome(new, played[..., 0], sent)
 

@@ -43,7 +43,8 @@ class Question(NamedTuple):
 
     def collect(self, answer: Callable[[int], Any], source: str) -> "Answers":
         """Call `answer` for each server. Its costs are copied, since it may reuse its buffer."""
-        device, counts = self.cells.device, self.counts.items()
+        device = self.cells.device
+        counts = self.counts.items()
         if device.type == "cpu":
             costs = inputs.join_answers(((j, count, answer(j)) for j, count in counts), source)
         else:

@@ -28,15 +28,19 @@ class Days:
     """
 
     def __init__(self, engine: Engine, star: Star, shards: Sequence[range]) -> None:
-        self._engine, self._star, self._shards = engine, star, shards
+        self._engine = engine
+        self._star = star
+        self._shards = shards
         self.servers = shards[star.rank]
         self.reports = 0
         self._own: list[Reports] | None = None
 
     def play(self, source: Source) -> Tensor:
         """Play one day. Returns the picks."""
-        engine, star = self._engine, self._star
-        played, self._own = engine.backend.expert(), None
+        engine = self._engine
+        star = self._star
+        played = engine.backend.expert()
+        self._own = None
         speak = (lambda: self._speak(source)) if engine.backend.talks(self.servers) else None
         stamp, *news = star.exchange(speak, self._learn)
         if star.rank:
@@ -63,7 +67,8 @@ class Days:
 
     def own_mask(self, present: Any, days: int | None = None) -> Tensor | None:
         """The mask of this rank's servers, from that or from the mask of all the servers."""
-        engine, servers = self._engine, self.servers
+        engine = self._engine
+        servers = self.servers
         if present is None:
             return None
         present = inputs.as_tensor(present, "`present`")
@@ -83,7 +88,9 @@ class Days:
 
     def _join(self, heard: list[Message]) -> tuple[list[Reports], Tensor | None]:
         """The reports of all the servers to each stage, and the mask of those present."""
-        engine, mask, reports = self._engine, None, []
+        engine = self._engine
+        mask = None
+        reports = []
         if len(absent := np.concatenate([message[1] for message in heard])):
             mask = torch.from_numpy(~np.isin(engine.servers, absent))[None].to(engine.device)
         for k, (stage, own) in enumerate(zip(engine.protocol.stages, self._own or (), strict=True)):

@@ -13,7 +13,8 @@ from .star import RankError, Star
 
 
 def synchronize(learner: Learner, star: Star, shards: Sequence[range]) -> None:
-    engine, own = learner._engine, shards[star.rank]
+    engine = learner._engine
+    own = shards[star.rank]
     settings = learner._settings | {"dtype": str(engine.dtype)}
 
     split = engine.estimator.on_servers

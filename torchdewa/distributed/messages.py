@@ -24,7 +24,8 @@ def pack(message: Sequence[np.ndarray]) -> bytes:
 
 def unpack(data: np.ndarray) -> Message:
     """The arrays in a vector of bytes. They may be unaligned."""
-    message, start = [], 0
+    message = []
+    start = 0
     while start < len(data):
         code, length = _PART.unpack_from(data.data, start)
         start += _PART.size

@@ -60,9 +60,11 @@ class Star:
             )
         if dist.get_rank(group) < 0:
             raise ValueError("This process is not in `group`. Build the wrapper on its ranks only.")
-        self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+        self.rank = dist.get_rank(group)
+        self.size = dist.get_world_size(group)
         self.messages = self.bytes = 0
-        self._group, self._timeout = group, timeout
+        self._group = group
+        self._timeout = timeout
         self._peers = [0] if self.rank else list(range(1, self.size))
         self._addresses = dist.get_process_group_ranks(group or dist.group.WORLD)
         self._device, self._on_stream = _transport(group or dist.group.WORLD)
@@ -78,12 +80,14 @@ class Star:
         """
         if self._lost is not None:
             raise RankLostError(self._lost) from self._cause
-        cause, heard = None, {}
+        cause = None
+        heard = {}
         try:
             if speak is not None:
                 heard[self.rank] = _FINE, speak()
         except Exception as error:
-            cause, heard[self.rank] = error, self._failure(error)
+            cause = error
+            heard[self.rank] = self._failure(error)
 
         if self.rank:
             lost = self._send(self._peers, *heard[self.rank]) if heard else {}
@@ -95,7 +99,8 @@ class Star:
                 try:
                     reply = answer([message for _, message in heard.values()])
                 except Exception as error:
-                    cause, (kind, reply) = error, self._failure(error)
+                    cause = error
+                    (kind, reply) = self._failure(error)
             else:
                 texts = [to_text(message[0]) for k, message in heard.values() if k == kind]
                 reply = [from_text("\n".join(texts))]
@@ -151,9 +156,12 @@ class Star:
         self, start: Callable[..., "dist.Work | None"], tensors: Mapping[int, Tensor]
     ) -> dict[int, tuple[int, Message]]:
         """Send or receive a tensor for each peer, all at once and within the timeout."""
-        works, lost, began = {}, {}, time.monotonic()
+        works = {}
+        lost = {}
+        began = time.monotonic()
         for peer, tensor in tensors.items():
-            self.messages, self.bytes = self.messages + 1, self.bytes + tensor.nbytes
+            self.messages = self.messages + 1
+            self.bytes = self.bytes + tensor.nbytes
             try:
                 works[peer] = start(tensor, self._addresses[peer], self._group, _TAG)
             except RuntimeError as error:

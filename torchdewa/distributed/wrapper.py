@@ -34,7 +34,8 @@ class NetworkAccountant(Accountant):
 
     def __init__(self, paper: Accountant, days: Days, star: Star) -> None:
         super().__init__(paper._totals, paper._n)
-        self._days, self._star = days, star
+        self._days = days
+        self._star = star
 
     @property
     def sent_reports(self) -> int:
@@ -176,7 +177,8 @@ class Distributed(torch.nn.Module):
         return NetworkAccountant(self.learner.accountant, self._days, self._star)
 
     def _play(self, source: Source) -> Tensor:
-        played, learner = self._days.play(source), self.learner
+        played = self._days.play(source)
+        learner = self.learner
         if self._board is not None and self._board.is_due(learner.day):
             self._board.log(learner.day, learner.day * learner.s * (learner.n + 1))
         return played

@@ -24,7 +24,9 @@ class Carry(Estimator):
     same residuals speak of different experts.
     """
 
-    kernel, reads_daily, on_servers = "carry", True, ("residuals",)
+    kernel = "carry"
+    reads_daily = True
+    on_servers = ("residuals",)
 
     def __init__(self, n: int, s: int, b_e: int, jitter: float = 0.0) -> None:
         super().__init__(n, s, b_e, p=1.0)

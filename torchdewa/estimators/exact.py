@@ -33,7 +33,8 @@ class Bandit(Exact):
     The coordinator divides it by the pick's probability, which makes it unbiased for every expert.
     """
 
-    kernel, sequential = "bandit", True
+    kernel = "bandit"
+    sequential = True
 
     def __init__(self, n: int, s: int, aggregation: Aggregation = "sum") -> None:
         super().__init__(n, s, aggregation)

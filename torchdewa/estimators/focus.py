@@ -17,7 +17,8 @@ from . import guess
 from .base import Estimate, Estimator, Memory, Plan, Reports, Response, both, count
 
 ONE = 1 << 30  # Chances are whole multiples of 1 / ONE, so that sampling is exact on any device.
-_EVEN_SHARE, _STEEPNESS = 0.25, 2.2
+_EVEN_SHARE = 0.25
+_STEEPNESS = 2.2
 _LOOKAHEAD = 20.0
 RESOLUTION = 2.0**20  # Experts closer than a reach over this are tied, whatever rounding did.
 
@@ -53,20 +54,23 @@ class Focus(Estimator):
     """
 
     signed = sequential = server_initiated = True  # The requests take the place of polls.
-    reports_all, announced = True, ("requests",)
+    reports_all = True
+    announced = ("requests",)
 
     def __init__(
         self, n: int, s: int, b_e: float, aggregation: Aggregation, warm_start: bool
     ) -> None:
         super().__init__(n, s, 1, exponent(aggregation))
-        self.budget, self.warm_start = positive("b_e", b_e), flag("warm_start", warm_start)
+        self.budget = positive("b_e", b_e)
+        self.warm_start = flag("warm_start", warm_start)
         if self.budget > self.n:
             raise ValueError(f"`b_e` must be above 0 and at most n = {self.n}, but got {b_e}.")
         self.columns = self.s if self.p == 1 else 1
         self.chances = chances_by_rank(self.n, self.budget)
         self.b_e = -(-int(self.chances.sum()) // ONE)  # The slots of a server.
         self.lookahead = _LOOKAHEAD * (self.n / self.budget - 1)
-        self.kernel, self.opening_days = "focus", int(self.warm_start)
+        self.kernel = "focus"
+        self.opening_days = int(self.warm_start)
 
     def settings(self) -> dict[str, Any]:
         own = {"b_e": self.budget, "aggregation": name_of(self.p), "warm_start": self.warm_start}
@@ -106,16 +110,20 @@ class Focus(Estimator):
         )
 
     def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:
-        memory, answers = plan.memory, count(reports.sent)
-        costs, read = reports.values[0, :, 0].to(dtype), reports.sent[0, :, 0]
+        memory = plan.memory
+        answers = count(reports.sent)
+        costs = reports.values[0, :, 0].to(dtype)
+        read = reports.sent[0, :, 0]
         present = torch.ones_like(read[:, 0]) if plan.active is None else plan.active[0, :, 0, 0]
         polls = present.expand(len(read), self.s).sum(-1)[None] if self._looks(plan) else answers
         sent = tally(POLL, polls) + tally(VALUE, answers)
         costs = costs.clamp(-ceiling(dtype), ceiling(dtype))
         if self.p != 1:
             costs = aggregate_present(costs, read, self.p, dtype)[..., None]
-            read, present = read.any(-1, keepdim=True), present.any(-1, keepdim=True)
-        costs, present = costs.where(read, 0), present.expand_as(memory["levels"])
+            read = read.any(-1, keepdim=True)
+            present = present.any(-1, keepdim=True)
+        costs = costs.where(read, 0)
+        present = present.expand_as(memory["levels"])
         if self._looks(plan):
             looked = guess.first_look(memory, costs.expand_as(memory["details"]), present)
             return Estimate((costs * memory["shares"]).sum(-1)[None, :, None], sent, looked)
@@ -133,10 +141,12 @@ class Focus(Estimator):
         self, plan: Plan, losses: Tensor, old: Weights, new: Weights, uniform: Tensor
     ) -> Response:
         assert plan.coins is not None
-        memory, losses = plan.memory, losses[0, :, 0]
+        memory = plan.memory
+        losses = losses[0, :, 0]
         ahead = new.lag[:, 0] + self.lookahead * guess.standings(memory)
         ahead = ahead - ahead.amin(-1, keepdim=True)
-        mass, overspent = new.mass[:, 0], memory["overspent"]
+        mass = new.mass[:, 0]
+        overspent = memory["overspent"]
         if self.rule.eta is None:
             leaning = self.probs(old, memory)[:, 0] - old.probs()[:, 0]
             excess = losses - losses.amin(-1, keepdim=True)
@@ -158,7 +168,8 @@ class Focus(Estimator):
 
     def _request(self, memory: Memory, scores: Tensor, offsets: Tensor) -> Memory:
         """The next day's chances, and its requests: `[replicas, slots, columns]`, -1 for none."""
-        table, grain = memory["chances_by_rank"], memory["reaches"].amin(-1, keepdim=True)
+        table = memory["chances_by_rank"]
+        grain = memory["reaches"].amin(-1, keepdim=True)
         order = (scores / (grain / RESOLUTION)).round().where(grain > 0, scores)
         order = order.argsort(dim=-1, stable=True)
         points = offsets[:, None] + ONE * torch.arange(self.b_e, device=order.device)[:, None]

@@ -19,9 +19,12 @@ from .base import Memory
 
 # The costs are taken to change over a *horizon*: the half-life, or this many times the days so far
 # if that is less. The doubt about a skill then grows by (DRIFT / horizon)**2 a day.
-HORIZON_PER_DAY, HEAD_START, DRIFT = 6.0, 8.0, 7.0
+HORIZON_PER_DAY = 6.0
+HEAD_START = 8.0
+DRIFT = 7.0
 LEVEL_DRIFT = 0.3  # The same for a level, as a share of that.
-FIRST_REACH, REACH_GROWTH = 10.0, 4.0
+FIRST_REACH = 10.0
+REACH_GROWTH = 4.0
 AGREEMENT = 1.5  # A shift of all costs must be this many times the experts' disagreement about it.
 UNSEEN = 100.0  # The doubt about what was never read.
 
@@ -37,7 +40,8 @@ class Reading(NamedTuple):
 
 def start(like: Tensor, n: int, columns: int) -> Memory:
     """The guess before any reading, with a replica for each element of `like`."""
-    by_expert, by_column = like.new_zeros(len(like), n), like.new_zeros(len(like), columns)
+    by_expert = like.new_zeros(len(like), n)
+    by_column = like.new_zeros(len(like), columns)
     return {
         "shares": like.new_ones(columns),  # The weight of each column in the true cost.
         "levels": by_column,
@@ -73,7 +77,8 @@ def of_experts(memory: Memory, present: Tensor) -> Tensor:
 
 def first_look(memory: Memory, costs: Tensor, present: Tensor) -> Memory:
     """Start from all the `costs`, `[replicas, n, columns]`, of the `present` columns."""
-    ordered, seen = costs.sort(1).values, present.any(-1, keepdim=True)
+    ordered = costs.sort(1).values
+    seen = present.any(-1, keepdim=True)
     levels = ordered[:, costs.shape[1] // 2]
     reach = FIRST_REACH * ((levels - ordered[:, 0]) * present).amax(-1, keepdim=True)
     apart = (costs - levels[:, None]).minimum(reach[..., None]) * present[:, None]
@@ -95,8 +100,10 @@ def first_look(memory: Memory, costs: Tensor, present: Tensor) -> Memory:
 def update(memory: Memory, reading: Reading, half_life: float) -> Memory:
     """Hand each surprise out: to all cells, to its column, to its expert, and to its own cell."""
     experts, surprises, read, chances = reading
-    shares, reaches = memory["shares"], memory["reaches"]
-    heard, precision = read.flatten(1).any(-1, keepdim=True), read * (shares / shares.mean())
+    shares = memory["shares"]
+    reaches = memory["reaches"]
+    heard = read.flatten(1).any(-1, keepdim=True)
+    precision = read * (shares / shares.mean())
     horizon = (HORIZON_PER_DAY * (memory["age"][:, None] + HEAD_START)).clamp(max=half_life)
     drift = (DRIFT / horizon) ** 2 * heard
 
@@ -109,7 +116,8 @@ def update(memory: Memory, reading: Reading, half_life: float) -> Memory:
     needed = REACH_GROWTH * surprises.abs().flatten(1)
     reaches = reaches.scatter_reduce(1, experts.flatten(1), needed, "amax")
 
-    skill_doubts, level_doubts = memory["skill_doubts"] + drift, memory["level_doubts"]
+    skill_doubts = memory["skill_doubts"] + drift
+    level_doubts = memory["level_doubts"]
     trust = calm * precision / (1 + precision * _spread(skill_doubts, experts))
     level_doubts = level_doubts + LEVEL_DRIFT * drift
     level_doubts = level_doubts / (1 + level_doubts * trust.sum(1))

@@ -42,7 +42,8 @@ class Paced(Estimator):
     """
 
     sequential = server_initiated = requests_rows = True  # The requests take the place of polls.
-    kernel, announced = "paced", ("requests",)
+    kernel = "paced"
+    announced = ("requests",)
 
     def __init__(self, n: int, s: int, p: float, tolerance: float, max_words: int | None) -> None:
         super().__init__(n, s, n, p)
@@ -97,16 +98,20 @@ class Paced(Estimator):
 
     def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:
         assert plan.asked is not None
-        memory, decay, read = plan.memory, self.rule.decay, plan.asked.any(-1)[0, :, 0]
+        memory = plan.memory
+        decay = self.rule.decay
+        read = plan.asked.any(-1)[0, :, 0]
         talks = (
             torch.ones_like(read[:, :1]) if plan.active is None else plan.active.any(-1)[0, :, 0]
         )
         costs = aggregate(reports.values, self.p, dtype)[0, :, 0].clamp(max=ceiling(dtype))
-        guesses, chances = memory["guesses"], memory["chances"].to(dtype) / ONE
+        guesses = memory["guesses"]
+        chances = memory["chances"].to(dtype) / ONE
         surprises = torch.where(read, costs - guesses, 0)
         losses = guesses * talks + surprises / chances
 
-        checked, reads = read & (memory["reads"] > 0), memory["reads"] + read
+        checked = read & (memory["reads"] > 0)
+        reads = memory["reads"] + read
         guesses = guesses + surprises / reads.clamp(1, GUESS_READS)
         known = reads > 0  # An expert that was never read is guessed to be like those that were.
         usual = (guesses * known).sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp(min=1)
@@ -124,7 +129,9 @@ class Paced(Estimator):
         self, plan: Plan, losses: Tensor, old: Weights, new: Weights, uniform: Tensor
     ) -> Response:
         assert plan.coins is not None
-        memory, lag, tiny = plan.memory, new.lag[:, 0], torch.finfo(losses.dtype).tiny
+        memory = plan.memory
+        lag = new.lag[:, 0]
+        tiny = torch.finfo(losses.dtype).tiny
         runner_up = lag.topk(min(2, self.n), largest=False).values[:, -1:]
         lag = lag.maximum(runner_up).maximum(self.rule.temperature(new)).clamp(min=tiny)
         noise = memory["squares"] / memory["checks"].clamp(min=tiny)
@@ -132,7 +139,8 @@ class Paced(Estimator):
             memory["checks"] > 0
         )
         usual = (noise * sane).sum(-1, keepdim=True) / sane.sum(-1, keepdim=True).clamp(min=1)
-        age, room = memory["age"][:, None] + 1, lag * self.fineness
+        age = memory["age"][:, None] + 1
+        room = lag * self.fineness
         wanted = noise.maximum(POOLED * usual) * age / (room * room).clamp(min=tiny)
         wanted = wanted.maximum(self.revisits / age).clamp(max=1)
         return Response(self._request(wanted, plan.coins[0, :, 0, 0, 0]))

@@ -11,7 +11,9 @@ from ..primitives.devices import widen
 from ..support.arguments import warn
 
 _SAMPLE_CELLS = 2048
-_FEWEST_DAYS, _MOST_DAYS, _FEWEST_COSTS = 8, 64, 32
+_FEWEST_DAYS = 8
+_MOST_DAYS = 64
+_FEWEST_COSTS = 32
 
 
 class ScaleWarning(UserWarning):
@@ -25,7 +27,8 @@ class ScaleWatch:
     """
 
     def __init__(self, scale: float | None, s: int) -> None:
-        self._scale, self._s = scale, s
+        self._scale = scale
+        self._s = s
         self._sleep(0 if scale else math.inf)
 
     def _sleep(self, until: float) -> None:
@@ -45,7 +48,8 @@ class ScaleWatch:
         while math.gcd(stride, n * s) > 1:
             stride += 1
         cell = torch.arange(0, size, stride, device=costs.device)
-        day, server = cell // (n * s), cell % s
+        day = cell // (n * s)
+        server = cell % s
         cells = widen(costs[day, cell // s % n, server])
         return cells if present is None else cells.where(present.to(day.device)[day, server], 0)
 
@@ -63,7 +67,8 @@ class ScaleWatch:
         enough = self._days >= _FEWEST_DAYS and self._nonzero >= _FEWEST_COSTS
         if not enough and self._days < _MOST_DAYS:
             return
-        typical, heard = self._total / self._cells * self._s, self._heard / self._cells
+        typical = self._total / self._cells * self._s
+        heard = self._heard / self._cells
         saturated = heard > max(0.6, 0.9 * self._nonzero / self._cells)
         if enough and typical < self._scale / 100:
             self._warn(typical, "hears almost nothing and learns slowly")

@@ -17,7 +17,9 @@ ANCHORS = 7
 # A step changes when it is this many times too fine, or too coarse. An expert that closes in will
 # soon need a finer one still, so it gets that at once. Lags move by whole steps, and would meet
 # round factors exactly.
-TOO_FINE, TOO_COARSE, AHEAD = 4.1, 1.3, 2.1
+TOO_FINE = 4.1
+TOO_COARSE = 1.3
+AHEAD = 2.1
 LARGEST = 2.0**120  # Within float32, with room to add.
 
 
@@ -41,7 +43,9 @@ class Tracking(Estimator):
     """
 
     signed = sequential = reads_daily = server_initiated = True
-    on_servers, announced, derived = ("residuals",), ("steps",), ("phases", "offsets", "anchors")
+    on_servers = ("residuals",)
+    announced = ("steps",)
+    derived = ("phases", "offsets", "anchors")
     in_float32 = "residuals", "phases", "offsets"
 
     def __init__(self, n: int, s: int, tolerance: float, max_words: int | None) -> None:
@@ -80,7 +84,8 @@ class Tracking(Estimator):
 
     def report(self, costs: Tensor, plan: Plan) -> Reports:
         assert plan.factors is not None
-        memory, steps = plan.memory, plan.memory["steps"][..., None]
+        memory = plan.memory
+        steps = plan.memory["steps"][..., None]
         costs = (costs if plan.asked is None else torch.where(plan.asked, costs, 0))[0, 0, 0]
         rates = (1 / _unit(steps)).clamp(max=torch.finfo(costs.dtype).max).to(costs.dtype)
         limit = torch.finfo(costs.dtype).max * 2.0**-24
@@ -106,7 +111,8 @@ class Tracking(Estimator):
     def respond(
         self, plan: Plan, losses: Tensor, old: Weights, new: Weights, uniform: Tensor
     ) -> Response:
-        steps, lag = plan.memory["steps"], new.lag[:, 0]
+        steps = plan.memory["steps"]
+        lag = new.lag[:, 0]
         runner_up = lag.topk(min(2, self.n), largest=False).values[:, -1:]
         wanted = lag.maximum(runner_up).maximum(self.rule.temperature(new))
         wanted = wanted * (self.tolerance / math.sqrt(self.s))
@@ -123,7 +129,8 @@ class Tracking(Estimator):
 
     def follow(self, plan: Plan, news: Memory) -> Memory:
         assert plan.coins is not None
-        memory, steps = plan.memory, news["steps"]
+        memory = plan.memory
+        steps = news["steps"]
         ratios = (_unit(memory["steps"]) / _unit(steps)).clamp(max=LARGEST).float()
         bits = random.bits(plan.coins[0, :, 0, 0], torch.arange(self.n, device=steps.device))
         fresh = random.below(bits, 1 << 24).float() * 2.0**-24

@@ -31,7 +31,9 @@ def tuned_eta(
     n: int, days: int, b_e: int, aggregation: Aggregation = "sum", epsilon: float | None = None
 ) -> float:
     """`((b_e / n)^ε ln(n) / (ε days))^(1 / (1 + ε))`; at ε = 1, `sqrt(b_e ln(n) / (n days))`."""
-    n, days, (epsilon, _) = integer("n", n), integer("days", days), _moment(aggregation, epsilon)
+    n = integer("n", n)
+    days = integer("days", days)
+    (epsilon, _) = _moment(aggregation, epsilon)
     share = integer("b_e", b_e, 1, n) / n
     return (share**epsilon * math.log(max(n, 2)) / (epsilon * days)) ** (1 / (1 + epsilon))
 
@@ -74,7 +76,9 @@ def words_bound(
 
     A day takes `s + b_e` for the sum, and else `s + b_e H(s)`, with the harmonic number H.
     """
-    n, s, p = integer("n", n), integer("s", s), exponent(aggregation)
+    n = integer("n", n)
+    s = integer("s", s)
+    p = exponent(aggregation)
     distinct = flag("replacement", replacement) and p != 1
     price = reports_per_expert(s, p)
     reports = price * n * chance_of_sampling(n, integer("b_e", b_e, 1, n), distinct)

@@ -62,7 +62,8 @@ class Comparison:
         return self.models[0].name, self.models[0].cost
 
     def to_json(self, **context: Any) -> str:
-        data, (best, best_cost) = self.data, self.best
+        data = self.data
+        (best, best_cost) = self.best
         report = {
             "format_version": FORMAT_VERSION,
             **context,
@@ -109,7 +110,8 @@ def compare(
 
 
 def _row(label: str, learner: Learner, result: Simulation, data: NamedCosts) -> Row:
-    regret, days = result.regret[-1], len(result.regret)
+    regret = result.regret[-1]
+    days = len(result.regret)
     words = float(result.words[-1].double().mean())
     probs = learner.probs.cpu()
     informed = (probs.amax(-1) > probs.amin(-1)) | (learner.n == 1)
@@ -131,7 +133,8 @@ def _row(label: str, learner: Learner, result: Simulation, data: NamedCosts) -> 
 
 def _share_scored(learner: Learner, server_days: int) -> float:
     """Of the cells, for a learner that polls its servers or reports what it reads."""
-    estimator, count = learner._engine.estimator, learner.accountant
+    estimator = learner._engine.estimator
+    count = learner.accountant
     if estimator.reads_daily:
         return 1.0
     if estimator.requests_rows:

@@ -13,7 +13,9 @@ from . import bounds
 from .curves import Curve
 from .simulation import simulate_together
 
-N, S, ETA = 100, 50, 0.1
+N = 100
+S = 50
+ETA = 0.1
 DAYS = {1: 100_000, N: 10_000}  # for each b_e
 SWEEP = (1, 2, 5, 10, 25, 50, 100)
 # The tables' divisor. EWA itself sends N * S + S words a day.

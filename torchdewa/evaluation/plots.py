@@ -46,7 +46,8 @@ def save(figure: Figure, path: Path) -> None:
 def draw_regret(panel: Axes, curves: Mapping[str, Curve], spread: bool = True) -> None:
     """Mean average regret against days, and a band of one deviation."""
     for label, (days, regret, _) in curves.items():
-        mean, deviation = regret.mean(1), regret.std(1)
+        mean = regret.mean(1)
+        deviation = regret.std(1)
         (line,) = panel.plot(days, mean, label=label, marker="o" if len(days) == 1 else None)
         if spread:
             band = mean - deviation, mean + deviation
@@ -104,7 +105,8 @@ def _draw_models(panel: Axes, comparison: Comparison, unit: float, top: int) -> 
     metric = shortened(reading.metric, 40)
     is_higher = reading.higher and is_a_mean
     if comparison.rank_by == "rank":
-        metric, is_higher = f"mean rank by {metric}", False
+        metric = f"mean rank by {metric}"
+        is_higher = False
     elif not is_a_mean:
         metric = f"cost by {metric}"
     bars = "\nbars: the 95% margin of the gap to the best" if any(margins) else ""

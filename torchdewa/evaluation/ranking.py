@@ -203,14 +203,16 @@ def _daily(data: NamedCosts, p: float) -> np.ndarray:
 
 def _on_one_day(data: NamedCosts, p: float, by: str) -> NamedCosts:
     """Each model's own last number on each server; or its numbers as of its best day."""
-    values, weights = data.costs.numpy(), _weights(data)
+    values = data.costs.numpy()
+    weights = _weights(data)
     own = np.broadcast_to(weights[:, None] > 0, values.shape)
     real = own if data._filled is None else own & ~data._filled
     absent = ~real.any(0)
     days = np.arange(len(values), dtype=np.int32)[:, None, None]
     latest = np.maximum.accumulate(np.where(real | (own & absent), days, -1))
     standing = np.take_along_axis(values, latest.clip(min=0), 0)
-    heard, sizes = np.asarray(weights.any(0)), weights.max(0, keepdims=True)
+    heard = np.asarray(weights.any(0))
+    sizes = weights.max(0, keepdims=True)
     day = np.full(values.shape[1], len(values) - 1)
     if by == "best":
         so_far = dataclasses.replace(

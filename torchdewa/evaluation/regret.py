@@ -76,13 +76,19 @@ class RegretMeter:
         require_learner(learner)
         if names is not None and len(names) != learner.n:
             raise ValueError(f"`names` must name all {learner.n} experts, but has {len(names)}.")
-        self.learner, self.day, self._polls = learner, 0, 0
-        self._shape, self._p = (learner.n, learner.s), exponent(learner.aggregation)
-        self._power, self._signed = getattr(learner, "power", 1), learner._engine.estimator.signed
+        self.learner = learner
+        self.day = 0
+        self._polls = 0
+        self._shape = (learner.n, learner.s)
+        self._p = exponent(learner.aggregation)
+        self._power = getattr(learner, "power", 1)
+        self._signed = learner._engine.estimator.signed
         wanted = learner._engine.wanted_backend  # It holds for the meter's kernel too.
         plain = self._ranks is None and learner.runs is None and self._power == 1
-        self._quick, self._eager = plain and wanted != "torch", wanted == "fused"
-        self._totals, self._paid = np.zeros(learner.n), np.zeros(learner.runs or 1)
+        self._quick = plain and wanted != "torch"
+        self._eager = wanted == "fused"
+        self._totals = np.zeros(learner.n)
+        self._paid = np.zeros(learner.runs or 1)
         self._start = float(learner.day), mean_of(learner.accountant.words)
         leads = self._ranks is None or self._ranks._star.rank == 0
         self._board = Board(log_dir, learner, names) if log_dir is not None and leads else None
@@ -117,7 +123,8 @@ class RegretMeter:
         self, costs: Any, played: Any, present: Any, servers: range
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The true costs over `servers`, the picks and the mask, each with an axis of days."""
-        learner, costs = self.learner, inputs.as_tensor(self.learner._engine.labels.align(costs)[0])
+        learner = self.learner
+        costs = inputs.as_tensor(self.learner._engine.labels.align(costs)[0])
         many = costs.ndim == 3
         costs = inputs.as_costs(costs, learner.n, len(servers), days=many)
         costs, days = (costs, len(costs)) if many else (costs[None], None)
@@ -142,7 +149,8 @@ class RegretMeter:
     def _read_on_ranks(
         self, ranks: Distributed, costs: Any, played: Any, present: Any
     ) -> tuple[Tensor, Tensor, int]:
-        picks, n = [], self.learner.n
+        picks = []
+        n = self.learner.n
 
         def speak() -> Message:
             true, own, mask = self._read(costs, played, present, ranks.servers)
@@ -165,12 +173,14 @@ class RegretMeter:
         true = true**self._power
         totals = torch.from_numpy(self._totals) + true.cumsum(0)
         paid = torch.from_numpy(self._paid) + true.gather(1, picks).cumsum(0)
-        self._totals[:], self._paid[:] = totals[-1].numpy(), paid[-1].numpy()
+        self._totals[:] = totals[-1].numpy()
+        self._paid[:] = paid[-1].numpy()
         self._count(len(true), polls)
         return paid - totals.amin(1, keepdim=True)
 
     def _count(self, days: int, polls: int) -> None:
-        self.day, self._polls = self.day + days, self._polls + polls
+        self.day = self.day + days
+        self._polls = self._polls + polls
         if self._board is not None and self._board.is_due(self.day):
             self._board.log(self.day, self.ewa_words, self.regret)
 
@@ -190,7 +200,8 @@ class RegretMeter:
         self.day, self._polls = state_dict["counts"].tolist()
         self._start = tuple(state_dict["start"].tolist())
         if self._board is not None:
-            self._board.origin, self._board.first_words = int(self._start[0]), self._start[1]
+            self._board.origin = int(self._start[0])
+            self._board.first_words = self._start[1]
 
     @property
     def totals(self) -> Tensor:

@@ -20,12 +20,15 @@ class Replay:
 
 def replay(data: NamedCosts, seed: int, runs: int) -> Replay | None:
     """None unless the data is one day of every model on every server, and of a modest size."""
-    (days, n, s), runs = data.costs.shape, min(runs, 5, _MOST_CELLS // data.costs.numel())
+    (days, n, s) = data.costs.shape
+    runs = min(runs, 5, _MOST_CELLS // data.costs.numel())
     plain = data._filled is None and data.weights is None and not data._reading.tiers
     if not (days == 1 and min(n, s) > 1 and n <= _MOST_MODELS and runs and plain):
         return None
     costs = data.costs[0].double().numpy()
-    means, shares, hits = costs.mean(1), [], []
+    means = costs.mean(1)
+    shares = []
+    hits = []
     for run in range(runs):
         options = {"perfect": min(costs.min(), 0), "seed": (seed + run) % 2**64}
         race = Race(range(n), range(s), costs.item, **options)

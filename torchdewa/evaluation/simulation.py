@@ -158,9 +158,13 @@ def _chunks(
     learner: Learner, costs: Costs, days: int | None, present: ArrayLike | None
 ) -> Iterator[tuple[Tensor, Tensor | None]]:
     """Checked costs, `[days, n, s]`, of a size that bounds the memory; and their masks."""
-    n, s, engine, seen = learner.n, learner.s, learner._engine, 0
+    n = learner.n
+    s = learner.s
+    engine = learner._engine
+    seen = 0
     if isinstance(costs, NamedCosts):
-        present, costs = costs.present if present is None else present, costs.costs
+        present = costs.present if present is None else present
+        costs = costs.costs
     for piece in _pieces(learner, costs, days):
         block = inputs.as_tensor(piece)
         many = block.ndim == 3 or piece is costs

@@ -88,9 +88,12 @@ class Learner(StateModule):
         backend: str = "auto",
     ) -> None:
         super().__init__()
-        eta, half_life = optional_positive("eta", eta), optional_positive("half_life", half_life)
-        runs, every = None if runs is None else integer("runs", runs), integer("every", every)
-        backend, validate = choice("backend", backend, *backends.NAMES), flag("validate", validate)
+        eta = optional_positive("eta", eta)
+        half_life = optional_positive("half_life", half_life)
+        runs = None if runs is None else integer("runs", runs)
+        every = integer("every", every)
+        backend = choice("backend", backend, *backends.NAMES)
+        validate = flag("validate", validate)
         if dtype is not None and dtype not in FLOATS:
             raise ValueError(f"`dtype` must be torch.float32 or torch.float64, but got {dtype!r}.")
         device = torch.empty(0, device=device).device
@@ -98,7 +101,8 @@ class Learner(StateModule):
         decay = 1.0 if half_life is None else math.pow(0.5, 1 / half_life)
         estimator.rule = Hedge(eta, decay, REVIEW_DAYS * every, estimator.spike)
         estimator.every = every
-        protocol, own = Protocol(estimator, runs or 1), estimator.settings()
+        protocol = Protocol(estimator, runs or 1)
+        own = estimator.settings()
         if copies is not None:
             count = integer("copies", copies.copies)
             meta_rule = Hedge(

@@ -21,7 +21,8 @@ class Board(Events):
 
     def __init__(self, log_dir: FilePath, learner: Learner, names: Sequence[str] | None) -> None:
         super().__init__(log_dir, _GAP)
-        self._learner, self.origin = learner, learner.day
+        self._learner = learner
+        self.origin = learner.day
         self.first_words = mean_of(learner.accountant.words)
         self._tags = []
         if learner.n <= _MOST_NAMED:

@@ -43,8 +43,11 @@ def for_budget(
         >>> torchdewa.for_budget(n=100, s=50, words_per_day=50, tracking=True)
         DEWA_T(n=100, s=50, tolerance=0.25, max_words=400, every=8)
     """
-    n, s, p = integer("n", n), integer("s", s), exponent(aggregation)
-    words, scale = positive("words_per_day", words_per_day), positive("scale", scale)
+    n = integer("n", n)
+    s = integer("s", s)
+    p = exponent(aggregation)
+    words = positive("words_per_day", words_per_day)
+    scale = positive("scale", scale)
     adversarial = flag("adversarial", adversarial)
     if "every" in options:
         raise TypeError("`for_budget` chooses `every` itself: leave it out.")
@@ -110,7 +113,8 @@ def unbiased_settings(
         noise, signals, every = _split(s, 1, max(n, n * s // 2), words, lambda b: n / b)
         b_e = min(n, signals)
         return noise, kind, {"b_e": b_e, "scale": scale * b_e / signals, "every": every}
-    price, moment = reports_per_expert(s, p), 1.0
+    price = reports_per_expert(s, p)
+    moment = 1.0
     if draws := own.get("draws"):
         price *= draws
         moment = (math.gamma(1 - 2 / (draws * p)) / math.gamma(1 - 1 / (draws * p)) ** 2) ** draws

@@ -72,7 +72,8 @@ class StateModule(torch.nn.Module):
             return
         self._staged[name] = value  # A checkpoint that comes entry by entry loads with the last.
         if len(self._staged) == len(self._entries()):
-            staged, self._staged = self._staged, {}
+            staged = self._staged
+            self._staged = {}
             checkpoint.load(self._engine, self._settings, staged)
 
     def named_buffers(

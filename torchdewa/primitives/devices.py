@@ -44,5 +44,6 @@ def running_max(values: Tensor) -> Tensor:
     span = 1
     while span < values.shape[-1]:
         earlier = torch.nn.functional.pad(values[..., :-span], (span, 0), value=-math.inf)
-        values, span = values.maximum(earlier), 2 * span
+        values = values.maximum(earlier)
+        span = 2 * span
     return values

@@ -80,7 +80,8 @@ def coins(key: Tensor, cell: Tensor) -> Tensor:
 
 def _gcd(values: Tensor, n: int) -> Tensor:
     """`torch.gcd`, which MPS lacks in older releases, from the prime factors of n."""
-    found, factor = torch.ones_like(values), 2
+    found = torch.ones_like(values)
+    factor = 2
     while n > 1:
         if n % factor:
             factor = factor + 1 if factor * factor < n else n

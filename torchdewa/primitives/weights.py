@@ -24,7 +24,8 @@ from ..support.tuples import replace
 # The places in `Weights.peaks`: the widest ranges in falling order, which end on the usual one; and
 # the most that one day added to the gap, before the last review and since.
 USUAL, OLDER, NEWER = range(7, 10)
-SPIKE, REVIEW_DAYS = 100.0, 16
+SPIKE = 100.0
+REVIEW_DAYS = 16
 
 
 class Weights(NamedTuple):
@@ -46,8 +47,10 @@ class Weights(NamedTuple):
     def start(cls, n: int, uniform: Tensor) -> "Weights":
         """Equal weights, one vector for each of the numbers in `uniform`, which draw the picks."""
         mass = uniform.new_ones(*uniform.shape, n)
-        floor, lost = torch.zeros_like(uniform), uniform.new_zeros(*uniform.shape, n + 2)
-        pick, peaks = draw(mass, uniform), uniform.new_zeros(*uniform.shape, NEWER + 1)
+        floor = torch.zeros_like(uniform)
+        lost = uniform.new_zeros(*uniform.shape, n + 2)
+        pick = draw(mass, uniform)
+        peaks = uniform.new_zeros(*uniform.shape, NEWER + 1)
         return cls(torch.zeros_like(mass), mass, floor, floor.clone(), pick, lost, peaks)
 
     def probs(self) -> Tensor:
@@ -77,7 +80,8 @@ def running_sum(terms: Tensor, decay: float) -> Tensor:
 
 def weigh(lag: Tensor, gap: Tensor) -> Tensor:
     """The mass of lags, `[..., n]`, at the adaptive rate."""
-    log_n, largest = math.log(max(lag.shape[-1], 2)), torch.finfo(lag.dtype).max
+    log_n = math.log(max(lag.shape[-1], 2))
+    largest = torch.finfo(lag.dtype).max
     return (lag * (-log_n / gap).clamp(min=-largest)[..., None]).exp()
 
 
@@ -114,7 +118,8 @@ class Hedge:
         if self.eta is None:
             mass, growth, old = self._adapt(old, lags, excess, day)
         else:
-            mass, growth = (lags * -min(self.eta, limits.max)).exp(), torch.zeros_like(old.gap)
+            mass = (lags * -min(self.eta, limits.max)).exp()
+            growth = torch.zeros_like(old.gap)
         picks = draw(mass, uniform)
 
         fade = self.decay ** len(losses)
@@ -144,16 +149,23 @@ class Hedge:
         self, old: Weights, lags: Tensor, excess: Tensor, first: int | Tensor
     ) -> tuple[Tensor, Tensor, Weights]:
         """The mass after each day, the growth of the gap, and `old` as the reviews leave it."""
-        ceiling, log_n = torch.finfo(lags.dtype).max / 4, math.log(max(lags.shape[-1], 2))
+        ceiling = torch.finfo(lags.dtype).max / 4
+        log_n = math.log(max(lags.shape[-1], 2))
         ranges = excess.amax(-1)
         # Measured from the day's new leader, equal losses give a gap of exactly 0.
         mixed = torch.cat([old.lag[None], lags[:-1]]) + excess
         lead = mixed.amin(-1, keepdim=True)
-        mixed, excess = mixed - lead, excess - lead
+        mixed = mixed - lead
+        excess = excess - lead
 
-        mass, gap, growth, masses, rises = old.mass, old.gap, torch.zeros_like(old.gap), [], []
+        mass = old.mass
+        gap = old.gap
+        growth = torch.zeros_like(old.gap)
+        masses = []
+        rises = []
         for day in range(len(lags)):  # Each day's rate needs the last's.
-            before, after = mass.sum(-1), weigh(mixed[day], gap).sum(-1)
+            before = mass.sum(-1)
+            after = weigh(mixed[day], gap).sum(-1)
             rise = torch.linalg.vecdot(mass, excess[day]) / before
             rises.append(
                 rise.addcmul(gap, (after / before).log(), value=1 / log_n).clamp(0, ceiling)
@@ -162,7 +174,8 @@ class Hedge:
             due = (first + day + 1) % self.review_days == 0
             if due is not False or day == len(lags) - 1:
                 since = ranges[day + 1 - len(rises) : day + 1]
-                old, rises = replace(old, peaks=self._note(old.peaks, since, rises)), []
+                old = replace(old, peaks=self._note(old.peaks, since, rises))
+                rises = []
             if due is not False:
                 old, growth = self._review(old, growth, due)
             gap = growth.add(old.gap, alpha=self.decay ** (day + 1))
@@ -172,11 +185,14 @@ class Hedge:
 
     def _note(self, peaks: Tensor, ranges: Tensor, rises: list[Tensor]) -> Tensor:
         """The peaks after more days, whose `ranges` are `[days, ...]`."""
-        ranges, most = ranges.movedim(0, -1), torch.stack(rises, -1)
+        ranges = ranges.movedim(0, -1)
+        most = torch.stack(rises, -1)
         if self.decay < 1:
             ages = torch.arange(len(rises) - 1, -1, -1, device=peaks.device, dtype=peaks.dtype)
             fade = self.decay**ages
-            peaks, ranges, most = peaks * self.decay ** len(rises), ranges * fade, most * fade
+            peaks = peaks * self.decay ** len(rises)
+            ranges = ranges * fade
+            most = most * fade
         widest = torch.cat([peaks[..., :OLDER], ranges], -1).topk(OLDER).values
         newer = peaks[..., NEWER:].maximum(most.amax(-1, keepdim=True))
         return torch.cat([widest, peaks[..., OLDER:NEWER], newer], -1)

@@ -26,7 +26,8 @@ def read_npy(path: Path, stem: str, options: Options) -> Grid:
 
 def read_npz(path: Path, stem: str, options: Options) -> Grid:
     """The array that `cost` names, or else "costs" or the only one; and the `_EXTRAS`."""
-    key, max_cells = options.headers["cost"], options.max_cells
+    key = options.headers["cost"]
+    max_cells = options.max_cells
     with zipfile.ZipFile(path) as archive:
         members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
         others = [name for name in members if name not in _EXTRAS]
@@ -88,7 +89,8 @@ def _assemble(
     )
     if options.experts is not None:
         kept = chosen(experts, options.experts)
-        costs, experts = np.ascontiguousarray(costs[:, kept]), [experts[i] for i in kept]
+        costs = np.ascontiguousarray(costs[:, kept])
+        experts = [experts[i] for i in kept]
     present = extras.get("present", np.ones(costs.shape[::2], bool))
     if present.dtype != bool or present.shape != costs.shape[::2]:
         raise ValueError(f"'present' must be bools of shape {list(costs.shape[::2])}.")

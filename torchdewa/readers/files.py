@@ -52,7 +52,8 @@ def marked_encoding(head: bytes) -> str | None:
         if head.startswith(mark):
             return encoding
     # Unmarked UTF-16 has a zero byte beside each ASCII character, and other text has none.
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None

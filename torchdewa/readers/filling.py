@@ -27,9 +27,14 @@ class Grid(NamedTuple):
 
 def to_costs(grid: Grid, missing: str) -> NamedCosts:
     """A server that has no number on a day is absent. It works in place."""
-    costs, experts, reading, notes = grid.values, grid.experts, grid.reading, grid.reading.notes
-    gaps, finite = np.isnan(costs), np.isfinite(costs)
-    present, heard = ~gaps.all(1), ~gaps.all((0, 2))
+    costs = grid.values
+    experts = grid.experts
+    reading = grid.reading
+    notes = grid.reading.notes
+    gaps = np.isnan(costs)
+    finite = np.isfinite(costs)
+    present = ~gaps.all(1)
+    heard = ~gaps.all((0, 2))
     if missing != "error" and not finite.any():
         raise ValueError("it has no finite cost. Check the file, and what `where` (--where) keeps.")
     if heard.any() and not heard.all():
@@ -46,7 +51,8 @@ def to_costs(grid: Grid, missing: str) -> NamedCosts:
 
     top = filled = None
     if reading.higher:
-        low, high = costs.min(where=finite, initial=1), costs.max(where=finite, initial=-np.inf)
+        low = costs.min(where=finite, initial=1)
+        high = costs.max(where=finite, initial=-np.inf)
         top = 1.0 if low >= 0 and high <= 1 else float(high)
         np.subtract(top, costs, out=costs)
         notes.append(f"Higher is better, so the cost is {top:g} minus the score.")
@@ -97,8 +103,10 @@ def _fill(
 ) -> list[str]:
     if not (gaps.any() or diverged.any()):
         return []
-    notes, total = [], (gaps | diverged | finite).sum()
-    worst, best = costs.max(where=finite, initial=-np.inf), costs.min(where=finite, initial=np.inf)
+    notes = []
+    total = (gaps | diverged | finite).sum()
+    worst = costs.max(where=finite, initial=-np.inf)
+    best = costs.min(where=finite, initial=np.inf)
     ruin = min(float(worst) + float(worst - best or max(abs(worst), 1)), np.finfo(costs.dtype).max)
     if gaps.any():
         counts = finite.sum(1, keepdims=True)

@@ -50,8 +50,10 @@ def load_hpob(
     by_dataset = choice("align", align, "dataset", "position") == "dataset"
     servers = None if servers is None else integer("servers", servers)
     days = None if days is None else integer("days", days)
-    normalize, max_cells = flag("normalize", normalize), integer("max_cells", max_cells)
-    split, file_path = choice("split", split, *SPLITS), existing(path)
+    normalize = flag("normalize", normalize)
+    max_cells = integer("max_cells", max_cells)
+    split = choice("split", split, *SPLITS)
+    file_path = existing(path)
     with reading(file_path):
         with open_split(file_path, split, max_cells) as (file, size):
             shown = None if progress else True

@@ -59,7 +59,8 @@ class _Utf8:
     def __init__(self, file: IO[bytes], advance: Callable[[int], Any]) -> None:
         encoding = marked_encoding(file.read(256)) or "utf-8"
         file.seek(0)
-        self._file, self._advance = file, advance
+        self._file = file
+        self._advance = advance
         self._decoder = codecs.getincrementaldecoder(encoding)()
 
     def read(self, size: int) -> bytes:
@@ -148,9 +149,11 @@ def is_hpob(path: Path) -> bool:
     if path.suffix.lower() != ".json" or not path.is_file():
         return False
     with path.open("rb") as file, contextlib.suppress(ijson.JSONError, UnicodeError):
-        depth, key = 0, None
+        depth = 0
+        key = None
         for event, value in itertools.islice(ijson.basic_parse(_Utf8(file, int)), 10_000):
             if (event, depth) == ("start_array", 3) and key in ("X", "y"):
                 return True
-            depth, key = depth + event.startswith("start") - event.startswith("end"), value
+            depth = depth + event.startswith("start") - event.startswith("end")
+            key = value
     return path.name in SPLITS.values()

@@ -16,7 +16,9 @@ MAX_CELLS = 500_000_000
 _BYTES_PER_CELL = 8
 # At the default limit a packed file may unpack to 1 GB. Real tables shrink at most some tens of
 # times, so one that has shrunk a hundred times may unpack to only 50 MB.
-_MOST_UNPACKED, _ALWAYS_UNPACKED, _MOST_SHRUNK = 10**9, 5 * 10**7, 100
+_MOST_UNPACKED = 10**9
+_ALWAYS_UNPACKED = 5 * 10**7
+_MOST_SHRUNK = 100
 _RAISE = "Raise the limit with `max_cells` (--max-cells)."
 
 

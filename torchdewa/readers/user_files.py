@@ -140,7 +140,8 @@ def read(source: Any, options: Options) -> NamedCosts:
             content = files.read_file(kind, unpacked, options, path.name)
             if isinstance(content, tools.Report):
                 content = tool_table.table_of({path.name: content}, options)
-            table, hint = content, ("the file's name", path.name)
+            table = content
+            hint = ("the file's name", path.name)
         return to_costs(
             to_grid(table._replace(hints=(*table.hints, hint)), options), options.missing
         )

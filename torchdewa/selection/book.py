@@ -33,7 +33,8 @@ class Book:
     """
 
     def __init__(self, rules: Rules, worst: bool) -> None:
-        self.worst, self.calls = worst, 0
+        self.worst = worst
+        self.calls = 0
         self.tally: dict[str, list[int]] = {}
         self.weights: dict[str, float] = {}
         self.paid: Costs = {}
@@ -45,8 +46,10 @@ class Book:
     @property
     def plan(self) -> Heats | WorstHeats:
         if self._stale:
-            self.shards, self.models = list(self.weights), list(self.tally)
-            rows, columns = _places(self.shards, self._rows), _places(self.models, self._columns)
+            self.shards = list(self.weights)
+            self.models = list(self.tally)
+            rows = _places(self.shards, self._rows)
+            columns = _places(self.models, self._columns)
             self._plan.arrange(rows, columns, np.array(list(self.weights.values()), float))
             self._rows = {key: row for row, key in enumerate(self.shards)}
             self._columns = {key: column for column, key in enumerate(self.models)}
@@ -68,7 +71,8 @@ class Book:
         self._standings: Standings | None = None
 
     def add_model(self, key: str) -> None:
-        self.tally[key], self._stale = [0, 0], True
+        self.tally[key] = [0, 0]
+        self._stale = True
 
     def remove_model(self, key: str) -> None:
         del self.tally[key]
@@ -84,7 +88,8 @@ class Book:
     def remove_shard(self, key: str) -> None:
         del self.weights[key]
         self._rows.pop(key, None)
-        self.calls, self._stale = self.calls + len(self.paid.pop(key, ())), True
+        self.calls = self.calls + len(self.paid.pop(key, ()))
+        self._stale = True
 
     def set_shards(self, weights: Mapping[str, float]) -> None:
         for key in self.weights.keys() - weights.keys():
@@ -107,7 +112,8 @@ class Book:
 
     def unpaid(self) -> dict[str, list[str]]:
         """What the open round still needs: the models of each shard."""
-        question, wanted = self.question(), {}
+        question = self.question()
+        wanted = {}
         for row, entrants in zip(question.shards.tolist(), question.entrants, strict=True):
             shard = self.shards[row]
             rest = self._model_array[entrants].tolist()
@@ -147,7 +153,8 @@ class Book:
             self.tally[model][0] += 1
         troubles = []
         for entry in (~np.isfinite(values)).nonzero()[0]:
-            model, heat = models[entry], heats[entry]
+            model = models[entry]
+            heat = heats[entry]
             self.tally[model][1] += 1
             culprit = None if broken[heat] else model
             troubles.append(Trouble(culprit, shards[heat], float(values[entry])))

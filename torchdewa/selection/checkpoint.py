@@ -38,7 +38,8 @@ def load(
             theirs[name] = {key.removeprefix(without): own for key, own in theirs[name].items()}
         book = Book(rules._replace(seed=int(theirs["seed"])), theirs["worst"])
         arrays = {name: entry.numpy(force=True).copy() for name, entry in saved.items()}
-        book.calls, book.weights = int(theirs["calls"]), dict(theirs["weights"])
+        book.calls = int(theirs["calls"])
+        book.weights = dict(theirs["weights"])
         (_read_version_1 if version == 1 else _read)(book, theirs, arrays)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise refusal(f"an entry is missing or damaged ({error})") from None
@@ -47,7 +48,8 @@ def load(
 
 
 def _read(book: Book, theirs: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    book.tally, book.paid = dict(theirs["tally"]), dict(theirs["paid"])
+    book.tally = dict(theirs["tally"])
+    book.paid = dict(theirs["paid"])
     for name, blank in book.plan.arrays().items():
         if (arrays[name].shape, arrays[name].dtype) != (blank.shape, blank.dtype):
             raise ValueError(f"`{name}` is not as `state_dict` gave it")
@@ -63,7 +65,8 @@ def _read_version_1(
     }
     plan = book.plan
     heats: Heats = plan.pooled if isinstance(plan, WorstHeats) else plan
-    heats.round, evidence = np.array(theirs["round"]), heats.evidence
+    heats.round = np.array(theirs["round"])
+    evidence = heats.evidence
     for key in theirs["failed"]:
         heats.failures.of_pair[:, book.models.index(key)] = heats.failures.limit
     if not theirs["models"]:
@@ -71,9 +74,12 @@ def _read_version_1(
     places = {key: row for row, key in enumerate(book.shards)}
     rows = np.array([places[key] for key in theirs["shards"]])
     if isinstance(plan, WorstHeats):
-        plan.heard[rows], rows = True, np.zeros(1, int)
+        plan.heard[rows] = True
+        rows = np.zeros(1, int)
     old = {name.removeprefix("learner."): array for name, array in arrays.items()}
-    shares, levels, details = old["shares"], old["levels"][0], old["details"][0].T
+    shares = old["shares"]
+    levels = old["levels"][0]
+    details = old["details"][0].T
     counts, totals, checks, squares = old["sums"].transpose(1, 0, 2)
     if theirs["half_life"] is None:
         gaps, first = _gaps_of_version_1(counts, totals, old["cohorts"])
@@ -83,12 +89,15 @@ def _read_version_1(
 
     read = counts[0] > 0
     columns = np.array([book.models.index(key) for key in theirs["models"]])[read]
-    pairs, count = np.ix_(rows, columns), np.maximum(counts[0, read] / len(rows), 1)
+    pairs = np.ix_(rows, columns)
+    count = np.maximum(counts[0, read] / len(rows), 1)
     evidence.gap[pairs] = (gaps + details - shares @ details)[:, read]
-    evidence.count[pairs], evidence.read_in[pairs] = count, theirs["round"]
+    evidence.count[pairs] = count
+    evidence.read_in[pairs] = theirs["round"]
     evidence.variance[pairs] = 2 * (squares[0] / np.maximum(checks[0], 1))[read] / count
     evidence.readings[columns] = counts[0, read]
-    evidence.level[rows], evidence.level_count[rows] = levels, count.max(initial=1)
+    evidence.level[rows] = levels
+    evidence.level_count[rows] = count.max(initial=1)
     heats.picker.lag[columns] = old["weights_lag"][0, 0, read]
     heats.picker.gap[()] = old["weights_gap"][0, 0]
     if heats.forecast:
@@ -103,7 +112,8 @@ def _gaps_of_version_1(
     Models that joined together met the leader of the older ones on just the rounds since then.
     """
     means = np.where(counts > 0, totals / np.where(counts > 0, counts, 1), np.finfo(float).max / 4)
-    leader, behind = -1, np.zeros(len(cohorts))
+    leader = -1
+    behind = np.zeros(len(cohorts))
     for cohort, mean in enumerate(means):
         members = np.flatnonzero(cohorts == cohort)
         best = int(members[mean[members].argmin()])

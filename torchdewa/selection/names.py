@@ -46,7 +46,8 @@ class Roster:
     """Things of one `kind`. `names` and `items` go by key, and each key starts with `prefix`."""
 
     def __init__(self, kind: str, prefix: str = "") -> None:
-        self.kind, self.prefix = kind, prefix
+        self.kind = kind
+        self.prefix = prefix
         self.names: dict[str, Any] = {}
         self.items: dict[str, Any] = {}
 
@@ -61,7 +62,8 @@ class Roster:
             raise ValueError(
                 f"There is a {self.kind} named {name!r}. Remove it, or use another name."
             )
-        self.names[key], self.items[key] = name, item
+        self.names[key] = name
+        self.items[key] = item
         return key
 
     def remove(self, name: Hashable, keep_one: bool = False) -> str:

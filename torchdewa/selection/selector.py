@@ -94,7 +94,8 @@ class Selector(Chooser):
         )
         self._settings = {"protocol": "Selector", "maximize": self._sign < 0, "worst": worst}
         self._settings |= {k: v for k, v in rules._asdict().items() if k != "seed"}
-        self._book, self._shards = Book(rules, worst), Roster("shard")
+        self._book = Book(rules, worst)
+        self._shards = Roster("shard")
         self._weights: dict[str, float] = {}  # Of this rank's shards,
         self._total_weight = 0.0  # and their sum.
         self._star: Star | None = None
@@ -116,7 +117,8 @@ class Selector(Chooser):
         asks only for the rest.
         """
         with Guard() as guard:
-            calls, error = self._calls(), None
+            calls = self._calls()
+            error = None
             try:
                 self._scorer.run(calls, self._keep, self._fail, guard)
             except Exception as raised:
@@ -136,7 +138,8 @@ class Selector(Chooser):
     async def run_async(self, max_rounds: int, *, progress: bool | None = None) -> Any:
         """`run`, inside a running event loop."""
         for _ in self._rounds(max_rounds, progress):
-            calls, error = self._calls(), None
+            calls = self._calls()
+            error = None
             try:
                 await self._scorer.run_async(calls, self._keep, self._fail)
             except Exception as raised:
@@ -146,7 +149,8 @@ class Selector(Chooser):
 
     def ask(self) -> dict[Any, list[Any]]:
         """What this round still needs, by name: `{shard: [model, ...]}`. It changes nothing."""
-        shards, models = self._shards.names, self._models.names
+        shards = self._shards.names
+        models = self._models.names
         return {shards[key]: [models[m] for m in own] for key, own in self._unpaid().items()}
 
     def tell(self, answers: Mapping[Any, Mapping[Any, Any]]) -> Any:
@@ -201,7 +205,8 @@ class Selector(Chooser):
         """Add a shard. The next round scores every model on it. None is the others' mean weight."""
         if weight is None:
             weight = self._total_weight / len(self._weights) if self._weights else 1.0
-        weight, key = arguments.positive("weight", weight), self._shards.add(name, shard)
+        weight = arguments.positive("weight", weight)
+        key = self._shards.add(name, shard)
         self._weights[key] = weight
         self._total_weight += weight
         if self._star is None:  # Otherwise the next round tells all the ranks.
@@ -235,8 +240,10 @@ class Selector(Chooser):
             star = Star(group, timeout)
             settings = self._settings | {"tolerance": self._tolerance}
             settings["confidence"] = self._confidence
-            self._book, self._star = ranks.join(star, self._book, settings), star
-            own, self._shards = self.shards, Roster("shard", ranks.prefix(star.rank))
+            self._book = ranks.join(star, self._book, settings)
+            self._star = star
+            own = self.shards
+            self._shards = Roster("shard", ranks.prefix(star.rank))
             keys = [self._shards.add(name, shard) for name, shard in own.items()]
             self._weights = dict(zip(keys, self._weights.values(), strict=True))
             self._events = None if star.rank else self._events
@@ -284,9 +291,11 @@ class Selector(Chooser):
         """Show all that a copy on rank 0 has found. The other ranks' shards are never asked."""
         from . import ranks
 
-        rules, own = self._book.plan.rules, ranks.prefix(0)
+        rules = self._book.plan.rules
+        own = ranks.prefix(0)
         self._book = checkpoint.load(state_dict, self._settings, rules, without=own)
-        old, self._models = self._models, Roster("model")
+        old = self._models
+        self._models = Roster("model")
         for key in self._book.tally:
             self._models.add(old.names.get(key, name_for(key)), old.items.get(key))
 
@@ -297,7 +306,9 @@ class Selector(Chooser):
 
     def _calls(self) -> Next:
         self._scorer.forget()
-        unpaid, names, models = self._unpaid(), self._models.names, self._models.items
+        unpaid = self._unpaid()
+        names = self._models.names
+        models = self._models.items
         shards = self._shards.items
         calls = (
             (names[model], models[model], shards[shard], (shard, model))
@@ -319,7 +330,9 @@ class Selector(Chooser):
 
     def _checked(self, answers: Any) -> Costs:
         require_nested(answers, "{shard: {model: score}}")
-        asked, costs, cure = self._unpaid(), {}, "Answer only what `ask()` returns."
+        asked = self._unpaid()
+        costs = {}
+        cure = "Answer only what `ask()` returns."
         for shard, scores in answers.items():
             if (key := self._shards.key(shard)) not in asked:
                 raise ValueError(f"`answers` has shard {shard!r}, which was not asked. {cure}")
@@ -333,7 +346,8 @@ class Selector(Chooser):
 
     def _end_round(self, error: Exception | None) -> Any:
         """Learn from all that is paid, unless there was an `error` on some rank."""
-        book, shards = self._book, None
+        book = self._book
+        shards = None
         book.settle()
         if self._star is not None:
             from . import ranks
@@ -376,7 +390,8 @@ class Selector(Chooser):
         return f"{state} after {counted(self.rounds, 'round')}: {self.best!r} leads."
 
     def _counts(self) -> dict[str, Sequence[int]]:
-        tally, paid = self._book.tally, self._open_round()
+        tally = self._book.tally
+        paid = self._open_round()
         scored = [own[0] + sum(key in costs for costs in paid) for key, own in tally.items()]
         return {"scored": scored, "failures": [own[1] for own in tally.values()]}
 

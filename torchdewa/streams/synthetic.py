@@ -60,7 +60,8 @@ def lay_out(
     days: int, n: int, s: int, draw: Draw, aggregation: Aggregation, sparse: bool, seed: int
 ) -> Stream:
     """The stream that spreads draws over the servers."""
-    p, sparse = exponent(aggregation), flag("sparse", sparse)
+    p = exponent(aggregation)
+    sparse = flag("sparse", sparse)
     if sparse and p < 0:
         raise ValueError("`sparse` costs have a minimum of 0: use dense ones for 'min'.")
 

@@ -19,9 +19,12 @@ _ROUNDING = 1e-9
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """A warning that points at the user's line."""
-    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
+    package = str(Path(__file__).parents[1])
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -22,7 +22,9 @@ class Events:
     def __init__(self, log_dir: FilePath, thinning: float) -> None:
         self._writer: Any = None
         self.origin = 0
-        self._folder, self._thinning, self.written = os.fspath(log_dir), thinning, 0
+        self._folder = os.fspath(log_dir)
+        self._thinning = thinning
+        self.written = 0
         os.makedirs(self._folder, exist_ok=True)
 
     def __getstate__(self) -> dict[str, Any]:

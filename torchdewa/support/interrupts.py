@@ -15,7 +15,8 @@ class Guard:
     """Within it, an interrupt waits for the next `exposed` call, or for the end."""
 
     def __enter__(self) -> Self:
-        self._open, self._waiting = False, False
+        self._open = False
+        self._waiting = False
         on_main = threading.current_thread() is threading.main_thread()
         self._handler: Any = signal.getsignal(signal.SIGINT) if on_main else None
         if callable(self._handler):

@@ -45,7 +45,8 @@ class CpuKernels(TorchOps):
         self._blocks: dict[int, Block] = {}  # By their days. A run has two lengths at most.
         self._laid_out: dict[np.dtype, np.ndarray] = {}
         price = self._kind.price if self._kind else _WEIGHTS_PRICE
-        self._eager, self._days_asked = eager, 1
+        self._eager = eager
+        self._days_asked = 1
         self._tab = tab_for((self.estimator.kernel, protocol.query is None), price)
         self._hedge: Function | None = None
         self._ready: set[Hashable] = set()  # What is loaded. A dtype stands for a day's kernels.
@@ -120,7 +121,8 @@ class CpuKernels(TorchOps):
         self, costs: Tensor, present: Tensor | None, check: bool
     ) -> tuple[Tensor, Tensor] | None:
         if not (check or self.fuses(costs)):
-            days, self._days_asked = self._days_asked, 1
+            days = self._days_asked
+            self._days_asked = 1
             with self._tab.running(max(days / len(costs) - 1, 0)):
                 return super().play(costs, present, check)
         block = self._today if len(costs) == 1 else self._block(len(costs))
@@ -208,7 +210,8 @@ class CpuKernels(TorchOps):
 
     def _load_weights(self) -> Function:
         if self._hedge is None:
-            played, streams = np.empty((1, 1, 1), np.int64), self.state.streams[0]
+            played = np.empty((1, 1, 1), np.int64)
+            streams = self.state.streams[0]
             bound = bind_weights(hedge, self.estimator.rule, self.state.weights, streams, played)
             self._hedge = direct(bound, np.empty((1, 1, 1, 1)), 0)
         return self._hedge

@@ -65,12 +65,17 @@ class Block:
     masks = False  # Whether it skips absent servers. Otherwise it gets neutral costs for them.
 
     def __init__(self, protocol: Protocol, state: State, days: int) -> None:
-        self.protocol, self.estimator, self.state = protocol, protocol.estimator, state
+        self.protocol = protocol
+        self.estimator = protocol.estimator
+        self.state = state
         self.days = days
         self.streams = state.streams.numpy()
         self._tally = state.tally.numpy()[None]
-        n, s, lanes = self.estimator.n, self.estimator.s, (days, protocol.replicas, protocol.copies)
-        self.talk, self.present = np.ones(lanes[:2], np.bool_), np.ones((days, s), np.bool_)
+        n = self.estimator.n
+        s = self.estimator.s
+        lanes = (days, protocol.replicas, protocol.copies)
+        self.talk = np.ones(lanes[:2], np.bool_)
+        self.present = np.ones((days, s), np.bool_)
         self.sent = np.empty((*lanes[:2], len(KINDS)), np.int64)
         self.picks = np.empty(lanes, np.int64)
         self.played = self.picks[..., 0]
@@ -122,7 +127,8 @@ class Block:
         """Play `costs`, `[days, n, s]`. If `check` fails, returns false and changes no state."""
         valid, screen, kernel, finish = self._kernels.get(costs.dtype) or self.prepare(costs.dtype)
         if present is not None:
-            self.present[...], self._plain = present, False
+            self.present[...] = present
+            self._plain = False
             copies = not self.masks or finish is not None
             out = np.empty(costs.size if copies else 0, costs.dtype)
             if (check or copies) and not screen(out, costs) and check:
@@ -134,7 +140,8 @@ class Block:
         elif self._plain:
             self.sent[...] = self._certain
         else:
-            self.present[...], self._plain = True, self.estimator.every == 1
+            self.present[...] = True
+            self._plain = self.estimator.every == 1
             self._open(day)
         self.strict = check
         if kernel(costs, day) is False and self.checks:
@@ -146,7 +153,8 @@ class Block:
 
     def prepare(self, dtype: np.dtype) -> _Kernels:
         """Load or compile all the kernels for costs of this type."""
-        size, costs = self.days * self.estimator.n * self.estimator.s, np.zeros((1, 1, 1), dtype)
+        size = self.days * self.estimator.n * self.estimator.s
+        costs = np.zeros((1, 1, 1), dtype)
         self._kernels[dtype] = _Kernels(
             direct(bind(check, size, size, self.estimator.signed), costs),
             direct(self._screen, costs[0, 0], costs),
@@ -157,9 +165,12 @@ class Block:
 
     def _bind_query(self) -> Callable[[np.ndarray], Function]:
         """The rest of a -P form's day: the exact costs of the picks, and the meta weights."""
-        protocol, estimator, picks = self.protocol, self.estimator, self.picks
+        protocol = self.protocol
+        estimator = self.estimator
+        picks = self.picks
         assert protocol.meta_rule and self.state.meta
-        exact, copy = np.empty(picks.shape), np.empty((*picks.shape[:2], 1), np.int64)
+        exact = np.empty(picks.shape)
+        copy = np.empty((*picks.shape[:2], 1), np.int64)
         if estimator.walks:
             own = estimator.b_e, estimator.settings()["replacement"], estimator.p, picks, exact
             ask = partial(walk_picks, self.streams, self.talk, *own, self.sent[..., PAIR])

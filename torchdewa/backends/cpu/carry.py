@@ -34,7 +34,8 @@ class Notes(NamedTuple):
 
 
 def blank_notes(replicas: int, n: int, s: int, b_e: int) -> Notes:
-    by_server, by_tile = (replicas, s), (replicas, -(-n // TILE), s)
+    by_server = (replicas, s)
+    by_tile = (replicas, -(-n // TILE), s)
     return Notes(
         lows=np.empty(by_server),
         highs=np.empty(by_server),
@@ -95,14 +96,18 @@ def accumulate(
     """
     wide_vectors()
     for r in range(len(residuals)):
-        lows, highs, copies = notes.lows[r], notes.highs[r], notes.copies[r]
+        lows = notes.lows[r]
+        highs = notes.highs[r]
+        copies = notes.copies[r]
         notes.ends[r, start:stop] = notes.below[r, start:stop] = 0
-        ends, below = notes.ends[r, start], notes.below[r, start]
+        ends = notes.ends[r, start]
+        below = notes.below[r, start]
         ends[:] = start * TILE
         for tile in range(start, stop):
             rows = slice(tile * TILE, (tile + 1) * TILE)
             block = residuals[r][rows]
-            held, cells = block.reshape(-1), costs[rows].reshape(-1)
+            held = block.reshape(-1)
+            cells = costs[rows].reshape(-1)
             for k in range(len(held)):
                 held[k] = held[k] * decay + cells[k]
             if bracketed:
@@ -115,7 +120,8 @@ def find_medians(start: int, stop: int, residuals: ndarray, notes: Notes) -> Non
     wide_vectors()
     for r in range(len(residuals)):
         for j in range(start, stop):
-            ends, below = notes.ends[r, :, j], notes.below[r, :, j]
+            ends = notes.ends[r, :, j]
+            below = notes.below[r, :, j]
             notes.medians[r, j] = median.finish(residuals[r, :, j], notes.copies[r, j], ends, below)
 
 
@@ -125,7 +131,8 @@ def centre(start: int, stop: int, residuals: ndarray, notes: Notes, present: nda
     wide_vectors()
     _, n, s = residuals.shape
     for r in range(len(residuals)):
-        flat, centres = residuals[r].reshape(-1), notes.medians[r] * present
+        flat = residuals[r].reshape(-1)
+        centres = notes.medians[r] * present
         for tile in range(start, stop):
             peaks = notes.peaks[r, tile]
             peaks[:] = 0.0
@@ -145,8 +152,11 @@ def _insert(sizes: ndarray, places: ndarray, size: float, place: int) -> None:
         child += child + 1 < len(sizes) and sizes[child + 1] < sizes[child]
         if sizes[child] >= size:
             break
-        sizes[at], places[at], at = sizes[child], places[child], child
-    sizes[at], places[at] = size, place
+        sizes[at] = sizes[child]
+        places[at] = places[child]
+        at = child
+    sizes[at] = size
+    places[at] = place
 
 
 @helper
@@ -174,17 +184,23 @@ def rank(
     """
     wide_vectors()
     _, n, s = residuals.shape
-    count, clear = notes.top.shape[2], True
-    heaps, bars = np.empty((s, count)), np.empty(s)
+    count = notes.top.shape[2]
+    clear = True
+    heaps = np.empty((s, count))
+    bars = np.empty(s)
     for r in range(len(residuals)):
-        flat, peaks, key = residuals[r].reshape(-1), notes.peaks[r], bits(streams[r], day)
+        flat = residuals[r].reshape(-1)
+        peaks = notes.peaks[r]
+        key = bits(streams[r], day)
         for j in range(start, stop):
-            heaps[j], bars[j] = -1.0, _least_to_enter(peaks[:, j], count)
+            heaps[j] = -1.0
+            bars[j] = _least_to_enter(peaks[:, j], count)
         for tile in range(len(peaks)):
             for j in range(start, stop):
                 if peaks[tile, j] < bars[j] and not jitter:
                     continue
-                own, bar = bits(key, j), bars[j]
+                own = bits(key, j)
+                bar = bars[j]
                 for i in range(tile * TILE, min((tile + 1) * TILE, n)):
                     size = abs(flat[uint64(i * s + j)])
                     if jitter:

@@ -26,12 +26,15 @@ class CarryDay:
     def __init__(
         self, estimator: Carry, residuals: np.ndarray, streams: np.ndarray, example: np.ndarray
     ) -> None:
-        self._estimator, self._residuals = estimator, residuals
+        self._estimator = estimator
+        self._residuals = residuals
         replicas, n, s = residuals.shape
-        decay, jitter = estimator.rule.decay, estimator.jitter
+        decay = estimator.rule.decay
+        jitter = estimator.jitter
         self._notes = notes = carry.blank_notes(replicas, n, s, estimator.b_e)
         self._sample_size = median.sample_size(n)
-        tiles, present = notes.peaks.shape[1], np.ones(s, np.bool_)
+        tiles = notes.peaks.shape[1]
+        present = np.ones(s, np.bool_)
 
         work = _SAMPLED * replicas * self._sample_size * s
         bracket = bind(carry.bracket, s, work, residuals, decay, self._sample_size, notes)

@@ -48,8 +48,11 @@ def screen(
     """
     wide_vectors()
     _, n, s = costs.shape
-    rows, real, valid = min(n, max(1, _TILE // s)), costs.dtype.type, True
-    keep, kept = np.empty(rows * s, np.bool_), np.empty(rows * s, costs.dtype)
+    rows = min(n, max(1, _TILE // s))
+    real = costs.dtype.type
+    valid = True
+    keep = np.empty(rows * s, np.bool_)
+    kept = np.empty(rows * s, costs.dtype)
     for t in range(start // n, (stop - 1) // n + 1):
         for row in range(rows):
             for j in range(s):
@@ -57,7 +60,8 @@ def screen(
         last = min(stop, (t + 1) * n)
         for first in range(max(start, t * n), last, rows):
             tile = slice(first * s, min(first + rows, last) * s)
-            cells, copy = costs.reshape(-1)[tile], out[tile]
+            cells = costs.reshape(-1)[tile]
+            copy = out[tile]
             if not is_valid(cells, signed):
                 for k in range(len(cells)):
                     kept[k] = cells[k] if keep[k] else real(0)

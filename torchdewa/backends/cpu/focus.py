@@ -18,7 +18,9 @@ _WHOLE = 2.0**52  # With this added, whole numbers below it differ only in their
 
 @helper
 def _aggregate(row: ndarray, present: ndarray, p: float, ceiling: float) -> float:
-    sign, extreme, total = (-1.0 if p < 0 else 1.0), -np.inf, 0.0
+    sign = -1.0 if p < 0 else 1.0
+    extreme = -np.inf
+    total = 0.0
     for j in range(len(row)):
         if present[j]:
             extreme = max(extreme, sign * row[j] if np.isinf(p) else abs(row[j]))
@@ -34,7 +36,8 @@ def _aggregate(row: ndarray, present: ndarray, p: float, ceiling: float) -> floa
 @helper
 def _fill_guesses(m: Memory, r: int, counts: ndarray, loss: ndarray) -> None:
     """Each expert's guessed cost, over the columns for which `counts` is true."""
-    skills, details = m.skills[r], m.details[r]
+    skills = m.skills[r]
+    details = m.details[r]
     for i in range(len(loss)):
         loss[i] = m.detail_sums[r, i]
     common = share = 0.0
@@ -74,14 +77,18 @@ def _read(
 ) -> None:
     """Fill in the surprises, and add each to its expert's `loss`, over its chance."""
     experts, columns, surprises = reading
-    levels, skills, chances = m.levels[r], m.skills[r], m.chances[r]
-    flat_costs, details = costs.reshape(-1), m.details[r].reshape(-1)
+    levels = m.levels[r]
+    skills = m.skills[r]
+    chances = m.chances[r]
+    flat_costs = costs.reshape(-1)
+    details = m.details[r].reshape(-1)
     stride = uint64(len(levels))
     for k in range(len(experts)):
         later = min(k + CELLS_AHEAD, len(experts) - 1)
         prefetch(flat_costs, experts[later] * stride + columns[later])
         prefetch(details, experts[later] * stride + columns[later])
-        i, j = experts[k], columns[k]
+        i = experts[k]
+        j = columns[k]
         if p == 1:
             cost = min(max(flat_costs[i * stride + j], -ceiling), ceiling)
         else:
@@ -94,7 +101,8 @@ def _read(
 def _excess(mass: ndarray, plain: ndarray, loss: ndarray) -> float:
     """How much more the leaning weights lose than the plain ones."""
     least = least_of(loss)
-    leaning_total, plain_total = total_of(mass, 0, len(mass)), total_of(plain, 0, len(mass))
+    leaning_total = total_of(mass, 0, len(mass))
+    plain_total = total_of(plain, 0, len(mass))
     excess = 0.0
     for i in range(len(loss)):
         excess += (mass[i] / leaning_total - plain[i] / plain_total) * (loss[i] - least)
@@ -121,17 +129,21 @@ def _request(m: Memory, r: int, order: ndarray, streams: ndarray, day: int) -> N
     Point k is at `(common + k * ONE) // columns`. The points go to the columns in turn.
     """
     slots, columns = m.requests.shape[1:]
-    chances, requests, points = m.chances[r], m.requests[r], slots * columns
+    chances = m.chances[r]
+    requests = m.requests[r]
+    points = slots * columns
     common = below(bits(streams[COIN, r, 0], day), ONE, spare_bits(ONE))
     # For each point, how many ranks have ended by then, if one has ended since the point before.
-    ended, edge = np.zeros(points + 1, uint32), 0
+    ended = np.zeros(points + 1, uint32)
+    edge = 0
     for rank in range(len(order)):
         chances[order[rank]] = m.chances_by_rank[rank]
         edge += m.chances_by_rank[rank]
         next_point = (edge * columns - common + ONE - 1) // ONE
         ended[uint64(min(next_point, points))] = rank + 1
 
-    places, servers = np.empty(columns, uint64), np.empty(columns, uint64)
+    places = np.empty(columns, uint64)
+    servers = np.empty(columns, uint64)
     fill_order(bits(streams[SAMPLE, r, 0], day), places, np.empty((2, columns), uint64))
     for j in range(columns):
         servers[places[j]] = j
@@ -162,13 +174,19 @@ def focus(
     wide_vectors()
     p, lookahead, half_life, ceiling, every = settings
     lags, masses, _, gaps, picks, _ = weights
-    is_adaptive, decay = rule[0] == 0, rule[1]
-    n, most = m.details.shape[1], m.requests[0].size
-    loss, ahead, whole = np.empty(n), np.empty(n), m.shares.sum()
+    is_adaptive = rule[0] == 0
+    decay = rule[1]
+    n = m.details.shape[1]
+    most = m.requests[0].size
+    loss = np.empty(n)
+    ahead = np.empty(n)
+    whole = m.shares.sum()
     room = Reading(np.empty(most, uint32), np.empty(most, uint32), np.empty(most))
     one_column = np.ones(1, np.bool_)
     for r in range(start, stop):
-        lag, plain, mass = lags[r, 0], masses[r, 0], m.mass[r]
+        lag = lags[r, 0]
+        plain = masses[r, 0]
+        mass = m.mass[r]
         for t in range(len(costs)):
             sent[t, r, POLL] = sent[t, r, VALUE] = 0
             if talk[t, r]:
@@ -192,7 +210,8 @@ def focus(
 
             for i in range(n):
                 ahead[i] = lag[i] + lookahead * (m.skills[r, i] * whole + m.detail_sums[r, i])
-            least, eta = least_of(ahead), rate(gaps[r, 0], n)
+            least = least_of(ahead)
+            eta = rate(gaps[r, 0], n)
             leans = is_adaptive and m.overspent[r] <= gaps[r, 0]
             for i in range(n):
                 ahead[i] -= least

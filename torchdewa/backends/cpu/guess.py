@@ -40,7 +40,10 @@ def least_of(values: ndarray) -> float:
 
 @reduction
 def _common_shift(sums: ndarray, totals: ndarray) -> float:
-    mean, low, high, witnesses = 0.0, np.inf, -np.inf, 0
+    mean = 0.0
+    low = np.inf
+    high = -np.inf
+    witnesses = 0
     for i in range(len(sums)):
         own = sums[i] / larger(totals[i], _TINY)
         unread = 0.0 if totals[i] > 0 else np.inf
@@ -61,12 +64,16 @@ def update(m: Memory, r: int, reading: Reading, half_life: float, pace: float) -
     """
     n, width = m.details.shape[1:]
     experts, columns, surprises = reading
-    reaches, skill_doubts, level_doubts = m.reaches[r], m.skill_doubts[r], m.level_doubts[r]
+    reaches = m.reaches[r]
+    skill_doubts = m.skill_doubts[r]
+    level_doubts = m.level_doubts[r]
     horizon = min(guess.HORIZON_PER_DAY * (m.age[r] + guess.HEAD_START), half_life)
     drift = (guess.DRIFT / horizon) ** 2
     precisions = m.shares / (m.shares.sum() / width)
 
-    totals, sums, limits = np.zeros(n), np.zeros(n), np.empty(n)
+    totals = np.zeros(n)
+    sums = np.zeros(n)
+    limits = np.empty(n)
     for k in range(len(experts)):
         totals[experts[k]] += precisions[columns[k]]
         sums[experts[k]] += precisions[columns[k]] * surprises[k]
@@ -77,9 +84,11 @@ def update(m: Memory, r: int, reading: Reading, half_life: float, pace: float) -
         sums[i] = 0.0
     least_limit = least_of(limits)
 
-    trusts, level_moves = np.zeros(width), np.zeros(width)
+    trusts = np.zeros(width)
+    level_moves = np.zeros(width)
     for k in range(len(experts)):
-        i, j = experts[k], columns[k]
+        i = experts[k]
+        j = columns[k]
         surprise = surprises[k] - shift
         is_calm = abs(surprise) <= least_limit
         surprises[k] = surprise = smaller(larger(surprise, -limits[i]), limits[i])
@@ -93,7 +102,8 @@ def update(m: Memory, r: int, reading: Reading, half_life: float, pace: float) -
         level_moves[j] *= level_doubts[j]
         m.levels[r, j] = m.levels[r, j] + shift + level_moves[j]
 
-    skill_moves, skills = sums, m.skills[r]
+    skill_moves = sums
+    skills = m.skills[r]
     for k in range(len(experts)):
         surprises[k] -= level_moves[columns[k]]
         skill_moves[experts[k]] += precisions[columns[k]] * surprises[k]
@@ -102,13 +112,17 @@ def update(m: Memory, r: int, reading: Reading, half_life: float, pace: float) -
         skill_moves[i] *= skill_doubts[i]
         skills[i] += skill_moves[i]
 
-    counts, details = m.counts[r].reshape(-1), m.details[r].reshape(-1)
-    chances, detail_sums, stride = m.chances[r], m.detail_sums[r], np.uint64(width)
+    counts = m.counts[r].reshape(-1)
+    details = m.details[r].reshape(-1)
+    chances = m.chances[r]
+    detail_sums = m.detail_sums[r]
+    stride = np.uint64(width)
     for k in range(len(experts)):
         later = min(k + CELLS_AHEAD, len(experts) - 1)
         prefetch(counts, experts[later] * stride + columns[later])
         prefetch(details, experts[later] * stride + columns[later])
-        i, j = experts[k], columns[k]
+        i = experts[k]
+        j = columns[k]
         cell = i * stride + j
         counts[cell] += 1
         window = 1 + horizon * (chances[i] * pace)

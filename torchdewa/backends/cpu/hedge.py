@@ -40,8 +40,10 @@ def exp_minus(x: float) -> float:
     square = rest * rest
     a, b, c, d = _TAYLOR[0]
     for terms in _TAYLOR[1:]:
-        a, b = a * (square * square) + terms[0], b * (square * square) + terms[1]
-        c, d = c * (square * square) + terms[2], d * (square * square) + terms[3]
+        a = a * (square * square) + terms[0]
+        b = b * (square * square) + terms[1]
+        c = c * (square * square) + terms[2]
+        d = d * (square * square) + terms[3]
     series = (a + b * rest) + (c + d * rest) * square
     value = from_bits(to_bits(series) + (to_bits(shifted) << uint64(52)))
     return value if x < 690.0 else 0.0
@@ -86,7 +88,8 @@ def _note(peaks: ndarray, spread: float, rise: float, decay: float) -> None:
 @helper
 def _review(peaks: ndarray, gap: float, spike: float) -> float:
     spiked = peaks[USUAL] > 0 and peaks[OLDER] > spike * peaks[USUAL]
-    peaks[OLDER], peaks[NEWER] = 0.0 if spiked else max(peaks[OLDER], peaks[NEWER]), 0.0
+    peaks[OLDER] = 0.0 if spiked else max(peaks[OLDER], peaks[NEWER])
+    peaks[NEWER] = 0.0
     return peaks[USUAL] if spiked else gap
 
 
@@ -108,9 +111,13 @@ def _learn(
 ) -> tuple[float, float, float]:
     """Take one day's losses. Returns the new floor, the new gap and the total mass."""
     eta, decay, review_days, spike = rule
-    least, top, lead, total = CEILING, np.inf, np.inf, 0.0
+    least = CEILING
+    top = np.inf
+    lead = np.inf
+    total = 0.0
     for i in range(len(lag)):
-        least, top = smaller(least, loss[i]), smaller(top, -loss[i])
+        least = smaller(least, loss[i])
+        top = smaller(top, -loss[i])
     if eta == 0:
         rise = min(_mixability_gap(lag, mass, loss, least, gap), CEILING)
         gap = min(decay * gap + rise, CEILING)
@@ -144,7 +151,8 @@ def search(mass: ndarray, target: float) -> int:
         block = total_of(mass, start, _SEARCH_BLOCK)
         if block > target:
             break
-        start, target = start + _SEARCH_BLOCK, target - block
+        start = start + _SEARCH_BLOCK
+        target = target - block
     for i in range(start, len(mass)):
         target -= mass[uint64(i)]
         if target < 0:
@@ -195,14 +203,20 @@ def hedge(
     lag, mass, floor, gap, pick, peaks = weights
     for lane in range(start, stop):
         at = lane // pick.shape[1], lane % pick.shape[1]
-        lags, masses, own = lag[at], mass[at], peaks[at]
-        level, spent, choice = floor[at], gap[at], pick[at]
+        lags = lag[at]
+        masses = mass[at]
+        own = peaks[at]
+        level = floor[at]
+        spent = gap[at]
+        choice = pick[at]
         for t in range(len(losses)):
             played[t][at] = choice
             loss = losses[t][at]
             level, spent, total = _learn(lags, masses, own, loss, rule, day + t, level, spent)
             choice = search(masses, total * uniform(bits(streams[at], day + t + 1)))
-        floor[at], gap[at], pick[at] = level, spent, choice
+        floor[at] = level
+        gap[at] = spent
+        pick[at] = choice
 
 
 @kernel
@@ -225,8 +239,12 @@ def hedge_bandit(
     loss = np.zeros(lag.shape[2])
     for replica in range(start, stop):
         at = replica, 0
-        lags, masses, own = lag[at], mass[at], peaks[at]
-        level, spent, choice = floor[at], gap[at], pick[at]
+        lags = lag[at]
+        masses = mass[at]
+        own = peaks[at]
+        level = floor[at]
+        spent = gap[at]
+        choice = pick[at]
         total = total_of(masses, 0, len(masses))
         for t in range(len(costs)):
             played[t][at] = choice
@@ -236,4 +254,6 @@ def hedge_bandit(
             level, spent, total = _learn(lags, masses, own, loss, rule, day + t, level, spent)
             loss[choice] = 0.0
             choice = search(masses, total * uniform(bits(streams[at], day + t + 1)))
-        floor[at], gap[at], pick[at] = level, spent, choice
+        floor[at] = level
+        gap[at] = spent
+        pick[at] = choice

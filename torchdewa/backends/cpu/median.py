@@ -80,7 +80,9 @@ def _mark(tile: ndarray, lows: ndarray, highs: ndarray) -> tuple[ndarray, ndarra
     The last row is repeated in the bits that follow it.
     """
     rows, s = tile.shape
-    flat, below, above = tile.reshape(-1), np.zeros(s, uint64), np.zeros(s, uint64)
+    flat = tile.reshape(-1)
+    below = np.zeros(s, uint64)
+    above = np.zeros(s, uint64)
     for first_row in range(0, rows, _ROWS_AT_ONCE):
         for j in range(uint64(s)):
             under = over = uint64(0)
@@ -102,11 +104,13 @@ def gather(
     `tile` has up to `TILE` rows. The cells below the bounds are added to the counts in `below`.
     """
     rows, s = tile.shape
-    flat, real_rows = tile.reshape(-1), ~uint64(0) >> uint64(TILE - rows)
+    flat = tile.reshape(-1)
+    real_rows = ~uint64(0) >> uint64(TILE - rows)
     is_below, is_above = _mark(tile, lows, highs)
     for j in range(uint64(s)):
         below[j] += count_bits(is_below[j] & real_rows)
-        marks, end = ~(is_below[j] | is_above[j]) & real_rows, uint64(ends[j])
+        marks = ~(is_below[j] | is_above[j]) & real_rows
+        end = uint64(ends[j])
         while marks:
             copies[j, end] = flat[lowest_bit(marks) * uint64(s) + j]
             marks &= marks - uint64(1)
@@ -121,14 +125,16 @@ def finish(column: ndarray, copies: ndarray, ends: ndarray, below: ndarray) -> f
     Each tile may begin a run of copies, which reaches from the tile's first row to its entry in
     `ends`. If the runs do not hold the median, the whole column is copied.
     """
-    size, rank = 0, (len(column) - 1) // 2
+    size = 0
+    rank = (len(column) - 1) // 2
     for tile in range(len(ends)):
         rank -= below[tile]
         for k in range(tile * TILE, ends[tile]):
             copies[uint64(size)] = copies[uint64(k)]
             size += 1
     if not 0 <= rank < size:
-        size, rank = len(column), (len(column) - 1) // 2
+        size = len(column)
+        rank = (len(column) - 1) // 2
         for i in range(size):
             copies[i] = column[i]
     return select(copies, size, rank)

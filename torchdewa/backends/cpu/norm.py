@@ -15,7 +15,8 @@ def norm(row: ndarray, p: float) -> float:
         for j in range(len(row)):
             total += row[j]
         return total
-    sign, least = (1.0 if p < 0 else -1.0), np.inf
+    sign = 1.0 if p < 0 else -1.0
+    least = np.inf
     for j in range(len(row)):
         least = smaller(least, sign * row[j])
     extreme = abs(least)

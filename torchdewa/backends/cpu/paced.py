@@ -49,7 +49,8 @@ def _requested(requests: ndarray, room: ndarray) -> ndarray:
 @reduction
 def _guess_the_unread(guesses: ndarray, reads: ndarray) -> None:
     """An expert that was never read gets the mean of the others' guesses."""
-    total, known = 0.0, 0
+    total = 0.0
+    known = 0
     for i in range(len(guesses)):
         total += guesses[i] * (reads[i] > 0)
         known += reads[i] > 0
@@ -61,21 +62,29 @@ def _guess_the_unread(guesses: ndarray, reads: ndarray) -> None:
 def _request(
     m: Memory, r: int, lag: ndarray, least: float, pace: tuple[float, float, float], key: uint64
 ) -> None:
-    (fineness, revisits, room), n, age = pace, len(lag), m.age[r] + 1
-    wanted, level = np.empty(n), 0.0
+    (fineness, revisits, room) = pace
+    n = len(lag)
+    age = m.age[r] + 1
+    wanted = np.empty(n)
+    level = 0.0
     for i in range(n):
         wanted[i] = m.squares[r, i] / max(m.checks[r, i], _TINY)
         level += math.log(max(lag[i], least))
-    limit, usual, sane, total = math.exp(level / n) * DIVERGED, 0.0, 0, 0.0
+    limit = math.exp(level / n) * DIVERGED
+    usual = 0.0
+    sane = 0
+    total = 0.0
     for i in range(n):
         if max(lag[i], least) <= limit and m.checks[r, i] > 0:
-            usual, sane = usual + wanted[i], sane + 1
+            usual = usual + wanted[i]
+            sane = sane + 1
     for i in range(n):
         noise = max(wanted[i], POOLED * (usual / max(sane, 1)))
         own = noise * age / max((max(lag[i], least) * fineness) ** 2, _TINY)
         wanted[i] = min(max(own, revisits / age), 1.0)
         total += wanted[i]
-    scale, end = min(room / total, ONE), below(key, ONE, spare_bits(ONE))
+    scale = min(room / total, ONE)
+    end = below(key, ONE, spare_bits(ONE))
     for i in range(n):
         m.chances[r, i] = max(math.ceil(wanted[i] * scale - SLACK), 1)
         m.requests[r, i], end = divmod(end + m.chances[r, i], ONE)
@@ -99,18 +108,25 @@ def paced(
 ) -> None:
     """It reads only the requested rows. The work is counted in replicas."""
     p, ceiling, every = settings
-    n, decay = costs.shape[1], rule[1]
-    loss, found, room = np.empty(n), np.empty(n), np.empty(n, np.int64)
+    n = costs.shape[1]
+    decay = rule[1]
+    loss = np.empty(n)
+    found = np.empty(n)
+    room = np.empty(n, np.int64)
     for r in range(start, stop):
-        guesses, reads, lag = m.guesses[r], m.reads[r], weights[0][r, 0]
-        squares, checks = m.squares[r], m.checks[r]
+        guesses = m.guesses[r]
+        reads = m.reads[r]
+        lag = weights[0][r, 0]
+        squares = m.squares[r]
+        checks = m.checks[r]
         for t in range(len(costs)):
             for i in range(n):
                 loss[i] = guesses[i] * talk[t, r]
                 squares[i] *= decay
                 checks[i] *= decay
             if talk[t, r]:
-                rows, key = _requested(m.requests[r], room), bits(streams[TIMER, r, 0], day + t)
+                rows = _requested(m.requests[r], room)
+                key = bits(streams[TIMER, r, 0], day + t)
                 sent[t, r, POLL] += len(rows)
                 sent[t, r, PAIR] += _read(costs[t], rows, p, key, found)
                 for i in rows:

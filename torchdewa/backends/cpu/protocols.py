@@ -43,9 +43,11 @@ class _Estimating(Block):
         return lambda example: direct(bound, example, 0)
 
     def bind(self) -> Callable[[np.ndarray], Function]:
-        estimator, state = self.estimator, self.state
+        estimator = self.estimator
+        state = self.state
         self._lanes = lanes = np.empty((*self.talk.shape, self.protocol.lanes, estimator.n))
-        load, gain = self.estimating(lanes), 1 if estimator.reads_daily else estimator.every
+        load = self.estimating(lanes)
+        gain = 1 if estimator.reads_daily else estimator.every
         weights = estimator.rule, state.weights, state.streams[random.PICK], self.picks
         self._weigh = weigh = direct(bind_weights(hedge, *weights), lanes, 0)
         plain = estimator.lanes == gain == 1
@@ -67,9 +69,13 @@ class _Estimating(Block):
 
 class _Thinning(_Estimating):
     def bind_estimate(self, out: np.ndarray) -> Function:
-        n, s, b_e = self.estimator.n, self.estimator.s, self.estimator.b_e
-        cells, rates = out.size // n * b_e * s, (1 / self.estimator.scale, self.estimator.gain)
-        self.checks, self.masks = b_e == n, b_e < n
+        n = self.estimator.n
+        s = self.estimator.s
+        b_e = self.estimator.b_e
+        cells = out.size // n * b_e * s
+        rates = (1 / self.estimator.scale, self.estimator.gain)
+        self.checks = b_e == n
+        self.masks = b_e < n
         if b_e == n:
             rows, tiles = rounding.tiles(n, s)
             own = self.streams, self.talk, *rates, rows, out, self.sent
@@ -84,7 +90,8 @@ class _Thinning(_Estimating):
     def report(self, costs: np.ndarray, servers: range, day: int) -> np.ndarray | None:
         if (experts := self._sample(servers, day)) is None:
             return None
-        cells, own = np.take_along_axis(costs, experts, 0)[None, None], self.estimator
+        cells = np.take_along_axis(costs, experts, 0)[None, None]
+        own = self.estimator
         given = 1 / own.scale, own.s, servers.start, experts[None, None]
         rounding.round_cells(self.streams, *given, cells, day)
         return cells[None]
@@ -102,7 +109,8 @@ class _Thinning(_Estimating):
         return True
 
     def _sample(self, servers: range, day: int) -> np.ndarray | None:
-        n, b_e = self.estimator.n, self.estimator.b_e
+        n = self.estimator.n
+        b_e = self.estimator.b_e
         if self.protocol.lanes > 1 or b_e == n:
             return None
         experts = np.empty((1, 1, b_e, len(servers)), np.int64)
@@ -120,7 +128,8 @@ class _Walk(_Estimating):
 
 class _Exact(_Estimating):
     def bind_estimate(self, out: np.ndarray) -> Function:
-        rows, self.by_server[VALUE] = self.days * self.estimator.n, self.estimator.n
+        rows = self.days * self.estimator.n
+        self.by_server[VALUE] = self.estimator.n
         return bind(norm_all, rows, rows * self.estimator.s, self.talk, self.estimator.p, out)
 
 
@@ -145,7 +154,8 @@ class _Carry(_Estimating):
 
 class _Bandit(Block):
     def bind(self) -> Callable[[np.ndarray], Function]:
-        own, self.by_server[VALUE] = (self.talk, self.estimator.p, float(self.estimator.every)), 1
+        own = (self.talk, self.estimator.p, float(self.estimator.every))
+        self.by_server[VALUE] = 1
         return self.weighing(hedge_bandit, self.state.streams[random.PICK], *own)
 
 
@@ -156,7 +166,8 @@ class _Tracking(Block):
     def bind(self) -> Callable[[np.ndarray], Function]:
         names = "residuals", "steps", "phases", "offsets", "anchors"
         memory = tuple(self.state.memory[name].numpy() for name in names)
-        own, losses = self.estimator, np.empty((self.protocol.replicas, self.estimator.n))
+        own = self.estimator
+        losses = np.empty((self.protocol.replicas, self.estimator.n))
         shared = self.days == 1 and self.shares_a_day(own)
         given = self.talk, self.present, memory, own.tolerance / math.sqrt(own.s), losses
         rest = self.weighing(track, self.state.streams, *given, shared, self.sent)
@@ -166,7 +177,8 @@ class _Tracking(Block):
         bound = bind(report, own.n, _CELLS_PER_RESIDUAL * losses.size * own.s, *reported)
 
         def specialize(example: np.ndarray) -> Function:
-            first, second = direct(bound, example), rest(example)
+            first = direct(bound, example)
+            second = rest(example)
             return lambda costs, day: (first(costs), second(costs, day))
 
         return specialize
@@ -178,7 +190,8 @@ class _Tracking(Block):
 
 class _Focus(Block):
     estimator: Any
-    masks, price = True, 12.0
+    masks = True
+    price = 12.0
 
     def bind(self) -> Callable[[np.ndarray], Function]:
         own = self.estimator

@@ -73,7 +73,9 @@ def wrap(index: int, n: int) -> int:
 def fill_order(key: uint64, order: ndarray, scratch: ndarray) -> None:
     """`shuffled`. The numbers that it sorts by are uniform, so buckets do it in linear time."""
     s = len(order)
-    timers, ends, spare = scratch[0], scratch[1], spare_bits(s)
+    timers = scratch[0]
+    ends = scratch[1]
+    spare = spare_bits(s)
     for j in range(s):
         timers[j] = bits(key, j) ^ uint64(1 << 63)  # In the order of torch's signed integers.
         ends[j] = 0
@@ -86,7 +88,8 @@ def fill_order(key: uint64, order: ndarray, scratch: ndarray) -> None:
         ends[bucket] -= uint64(1)
         order[ends[bucket]] = j
     for j in range(1, s):
-        server, place = order[j], j
+        server = order[j]
+        place = j
         while place > 0 and timers[order[place - 1]] > timers[server]:
             order[place] = order[place - 1]
             place -= 1

@@ -40,7 +40,8 @@ def _fill_odds(cells: ndarray, rate: float, odds: ndarray) -> bool:
     top = to_bits(real(0))
     for i in range(len(cells)):
         units = cells[i] * real(rate)
-        top, odds[i] = max(top, to_bits(units)), _odds(units)
+        top = max(top, to_bits(units))
+        odds[i] = _odds(units)
     return top < to_bits(real(1))
 
 
@@ -95,9 +96,11 @@ def _count_rows(
         earlier[word] = total
         total += count_bits(up[word])
     for row in range(len(out)):
-        last, bit = uint64((row + 1) * s) >> uint64(6), uint64((row + 1) * s) & uint64(63)
+        last = uint64((row + 1) * s) >> uint64(6)
+        bit = uint64((row + 1) * s) & uint64(63)
         so_far = earlier[last] + count_bits(up[last] & ((uint64(1) << bit) - uint64(1)))
-        out[row], before = (floors[row] + (so_far - before)) * gain, so_far
+        out[row] = (floors[row] + (so_far - before)) * gain
+        before = so_far
     return total
 
 
@@ -118,13 +121,20 @@ def round_all(
     """Round `rate` times every cell, over tiles of `rows` rows. Returns whether all are valid."""
     wide_vectors()
     _, n, s = costs.shape
-    flat, per_day = costs.reshape(-1), (n + rows - 1) // rows
+    flat = costs.reshape(-1)
+    per_day = (n + rows - 1) // rows
     words = rows * s // 64 + 1
-    odds, signs = np.zeros(rows * s + _BURST, np.int32), np.zeros(rows * s + _BURST, np.int32)
-    up, one, two = np.empty(words, uint64), np.empty(words, uint64), np.empty(words, uint64)
-    earlier, floors, valid = np.empty(words, np.int64), np.empty(rows), True
+    odds = np.zeros(rows * s + _BURST, np.int32)
+    signs = np.zeros(rows * s + _BURST, np.int32)
+    up = np.empty(words, uint64)
+    one = np.empty(words, uint64)
+    two = np.empty(words, uint64)
+    earlier = np.empty(words, np.int64)
+    floors = np.empty(rows)
+    valid = True
     for tile in range(start, stop):
-        t, first = tile // per_day, tile % per_day * rows
+        t = tile // per_day
+        first = tile % per_day * rows
         last = min(first + rows, n)
         cells = flat[(t * n + first) * s : (t * n + last) * s]
         small = _fill_odds(cells, rate, odds)
@@ -167,11 +177,16 @@ def round_sample(
     """Round `rate` times the `b_e` cells that each server draws, on the days from `start`."""
     wide_vectors()
     _, n, s = costs.shape
-    flat, spare = costs.reshape(-1), spare_bits(n)
-    offsets, firsts, experts = np.empty(b_e, np.int64), np.empty(s, np.int64), np.empty(s, np.int64)
-    counts, real = np.empty(s, costs.dtype), costs.dtype.type
+    flat = costs.reshape(-1)
+    spare = spare_bits(n)
+    offsets = np.empty(b_e, np.int64)
+    firsts = np.empty(s, np.int64)
+    experts = np.empty(s, np.int64)
+    counts = np.empty(s, costs.dtype)
+    real = costs.dtype.type
     for t in range(start, stop):
-        today, here = flat[t * n * s :], present[t]
+        today = flat[t * n * s :]
+        here = present[t]
         for replica in range(out.shape[1]):
             for copy in range(out.shape[2] if talk[t, replica] else 0):
                 key = bits(streams[SAMPLE, replica, copy], day + t)
@@ -179,10 +194,13 @@ def round_sample(
                 for j in range(s):
                     firsts[j] = below(bits(key, j + 1), n, spare)
                 key = bits(streams[COIN, replica, copy], day + t)
-                sums, some, many = out[t, replica, copy], 0, 0
+                sums = out[t, replica, copy]
+                some = 0
+                many = 0
                 # Three loops, so that the reads overlap and the hashing vectorizes.
                 for k in range(b_e):
-                    offset, later = offsets[k], offsets[min(k + 1, b_e - 1)]
+                    offset = offsets[k]
+                    later = offsets[min(k + 1, b_e - 1)]
                     for j in range(s):
                         prefetch(today, wrap(firsts[j] + later, n) * s + j)
                         experts[j] = wrap(firsts[j] + offset, n)
@@ -191,7 +209,8 @@ def round_sample(
                         units = (counts[j] if here[j] else real(0)) * real(rate)
                         up = coin(key, weyl(key, experts[j] * s + j)) < _odds(units)
                         counts[j] = np.floor(units) + np.float32(up)
-                        some, many = some + (counts[j] > 0), many + (counts[j] > 1)
+                        some = some + (counts[j] > 0)
+                        many = many + (counts[j] > 1)
                     for j in range(s):
                         sums[uint64(experts[j])] += counts[j]
                 for i in range(n):
@@ -206,7 +225,8 @@ def round_cells(
 ) -> None:
     """Round `rate` times the `cells` of the servers from `first`, in place. See `fill_samples`."""
     for at in np.ndindex(experts.shape):
-        key, units = bits(streams[COIN, at[0], at[1]], day), cells[at] * cells.dtype.type(rate)
+        key = bits(streams[COIN, at[0], at[1]], day)
+        units = cells[at] * cells.dtype.type(rate)
         up = coin(key, weyl(key, experts[at] * s + first + at[3])) < _odds(units)
         cells[at] = np.floor(units) + np.float32(up)
 
@@ -214,7 +234,8 @@ def round_cells(
 @kernel
 def fill_samples(streams: ndarray, n: int, first: int, experts: ndarray, day: int) -> None:
     """The experts that the servers from `first` draw: `[replicas, copies, b_e, servers]`."""
-    offsets, spare = np.empty(experts.shape[2], np.int64), spare_bits(n)
+    offsets = np.empty(experts.shape[2], np.int64)
+    spare = spare_bits(n)
     for replica, copy in np.ndindex(experts.shape[:2]):
         key = bits(streams[SAMPLE, replica, copy], day)
         fill_offsets(key, n, spare, offsets)

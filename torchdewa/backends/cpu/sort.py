@@ -9,14 +9,17 @@ from .intrinsics import to_bits
 from .jit import helper
 
 # The bits of a digit. Wider digits take fewer passes, but each pass sums a counter for every digit.
-_NARROWEST, _WIDEST = 6, 11
+_NARROWEST = 6
+_WIDEST = 11
 
 
 @helper
 def stable_order(keys: ndarray) -> ndarray:
     """A stable `argsort` of floats >= 0. It is fastest where they differ in few of their bits."""
     n = uint64(len(keys))
-    codes, order, differing = np.empty(n, uint64), np.empty(n, uint32), uint64(0)
+    codes = np.empty(n, uint64)
+    order = np.empty(n, uint32)
+    differing = uint64(0)
     for i in range(n):
         codes[i] = to_bits(keys[i])
         order[i] = i
@@ -24,9 +27,11 @@ def stable_order(keys: ndarray) -> ndarray:
 
     width = uint64(min(max(int(math.log2(n)), _NARROWEST), _WIDEST))
     digits = uint64(1) << width
-    mask, shift = digits - uint64(1), uint64(0)
+    mask = digits - uint64(1)
+    shift = uint64(0)
     places = np.empty(digits, uint32)
-    next_codes, next_order = np.empty_like(codes), np.empty_like(order)
+    next_codes = np.empty_like(codes)
+    next_order = np.empty_like(order)
     while differing:
         while not differing & uint64(1):  # A bit that all the keys share needs no pass.
             differing >>= uint64(1)

@@ -27,7 +27,8 @@ def _fill_centres(costs: ndarray, anchors: ndarray, present: ndarray, rows: ndar
         for j in range(len(present)):
             rows[k, j] = costs[anchors[k], j] if present[j] else 0
         for upper in range(k, 0, -1):
-            low, high = rows[upper - 1], rows[upper]
+            low = rows[upper - 1]
+            high = rows[upper]
             for j in range(len(present)):
                 low[j], high[j] = min(low[j], high[j]), max(low[j], high[j])
     return rows[(len(anchors) - 1) // 2]
@@ -57,11 +58,21 @@ def _report(
 
     The rows of `servers` are the centres, who is present, who talks, and room for the reports.
     """
-    real, s, reports = costs.dtype.type, uint64(len(offsets)), 0
-    centres, here, talks, values = servers[0], servers[1], servers[2], servers[3]
-    limit, fade = real(np.finfo(costs.dtype).max * 2.0**-24), float32(decay)
+    real = costs.dtype.type
+    s = uint64(len(offsets))
+    reports = 0
+    centres = servers[0]
+    here = servers[1]
+    talks = servers[2]
+    values = servers[3]
+    limit = real(np.finfo(costs.dtype).max * 2.0**-24)
+    fade = float32(decay)
     for i in range(len(steps)):
-        step, phase, first, count, total = steps[i], phases[i], uint64(i) * s, np.int32(0), 0.0
+        step = steps[i]
+        phase = phases[i]
+        first = uint64(i) * s
+        count = np.int32(0)
+        total = 0.0
         rate = real(min(1 / step, np.finfo(costs.dtype).max) if step else 1.0)
         for j in range(s):
             moved = _clamp((costs[first + j] - centres[j]) * rate, limit)
@@ -69,13 +80,15 @@ def _report(
             dither = phase + offsets[j]
             value = np.floor(held + (dither - np.floor(dither))) if step > 0 else held
             value = value if talks[j] != 0 else real(0)
-            values[j], count = value, np.int32(count + np.int32(value != 0))
+            values[j] = value
+            count = np.int32(count + np.int32(value != 0))
             residuals[first + j] = _clamp(held - value, real(LARGEST))
         if count and step > 0:
             total = _whole_sum(values)
         for j in range(s if count and step <= 0 else uint64(0)):
             total += values[j]
-        losses[i], reports = _clamp(total * (step if step else 1.0), CEILING), reports + int(count)
+        losses[i] = _clamp(total * (step if step else 1.0), CEILING)
+        reports = reports + int(count)
     return reports
 
 
@@ -107,7 +120,9 @@ def _report_rows(
     residuals, steps, phases, offsets, anchors = memory
     centres = _fill_centres(costs, anchors[r], present, scratch[4:])
     for j in range(len(present)):
-        scratch[0, j], scratch[1, j], scratch[2, j] = centres[j], present[j], present[j] and talks
+        scratch[0, j] = centres[j]
+        scratch[1, j] = present[j]
+        scratch[2, j] = present[j] and talks
     s = len(present)
     cells = slice(rows.start * s, rows.stop * s)
     flat = costs.reshape(-1)[cells], residuals[r].reshape(-1)[cells]
@@ -120,8 +135,11 @@ def _respond(
     memory: Memory, r: int, lag: ndarray, least: float, fineness: float, key: uint64
 ) -> int:
     """Set the new steps, and return their number."""
-    residuals, steps, phases = memory[0][r], memory[1][r], memory[2][r]
-    changes, spare = 0, spare_bits(1 << 24)
+    residuals = memory[0][r]
+    steps = memory[1][r]
+    phases = memory[2][r]
+    changes = 0
+    spare = spare_bits(1 << 24)
     for i in range(len(lag)):
         wanted = max(lag[i], least) * fineness
         if wanted > 0 and (wanted > TOO_FINE * steps[i] or TOO_COARSE * wanted < steps[i]):
@@ -129,7 +147,8 @@ def _respond(
             ratio = float32(min((steps[i] if steps[i] else 1.0) / wanted, LARGEST))
             for j in range(residuals.shape[1]):
                 residuals[i, j] = _clamp(residuals[i, j] * ratio, float32(LARGEST))
-            steps[i], phases[i] = wanted, below(bits(key, i), 1 << 24, spare) * 2.0**-24
+            steps[i] = wanted
+            phases[i] = below(bits(key, i), 1 << 24, spare) * 2.0**-24
             changes += 1
     if changes:
         _fill_anchors(steps, memory[4][r])
@@ -152,7 +171,8 @@ def report(
     wide_vectors()
     scratch = np.empty((4 + memory[4].shape[1], costs.shape[2]), costs.dtype)
     for r in range(len(losses)):
-        rows, day = slice(start, stop), costs[0]
+        rows = slice(start, stop)
+        day = costs[0]
         count = _report_rows(
             rows, memory, r, talk[0, r], present[0], decay, scratch, losses[r], day
         )
@@ -182,7 +202,8 @@ def track(
     _, n, s = costs.shape
     scratch = np.empty((4 + memory[4].shape[1], s), costs.dtype)
     for r in range(start, stop):
-        lag, loss = weights[0][r, 0], losses[r]
+        lag = weights[0][r, 0]
+        loss = losses[r]
         for t in range(len(costs)):
             if not reported:
                 sent[t, r, PAIR] += _report_rows(

@@ -43,7 +43,9 @@ def walk_rows(
     Negative factors turn a fall into a rise. Each comparison of a walk waits for the one before,
     so four rows walk abreast.
     """
-    s, last, total = len(order), len(rows) - 1, 0
+    s = len(order)
+    last = len(rows) - 1
+    total = 0
     flat = costs.reshape(-1)
     for k in range(0, len(rows), 4):
         four = rows[k], rows[min(k + 1, last)], rows[min(k + 2, last)], rows[min(k + 3, last)]
@@ -57,7 +59,8 @@ def walk_rows(
             d = _meet(d, flat[uint64(four[3] * s) + order[j]] * factors[j])
         for place in range(min(4, len(rows) - k)):
             best, records = (a, b, c, d)[place]
-            found[four[place]], total = abs(best), total + records
+            found[four[place]] = abs(best)
+            total = total + records
     return total
 
 
@@ -83,9 +86,14 @@ def walk_sample(
     draw has its own, in which a server's costs are multiplied by `Exponential(1) ** (-1 / p)`.
     """
     _, n, s = costs.shape
-    experts, fresh = np.empty(b_e, np.int64), np.empty(b_e + 1, np.int64)
-    order, factors, scratch = np.empty(s, uint64), np.full(s, np.sign(p)), np.empty((2, s), uint64)
-    found, found_in, walk = np.empty(n), np.zeros(n, np.int64), 0
+    experts = np.empty(b_e, np.int64)
+    fresh = np.empty(b_e + 1, np.int64)
+    order = np.empty(s, uint64)
+    factors = np.full(s, np.sign(p))
+    scratch = np.empty((2, s), uint64)
+    found = np.empty(n)
+    found_in = np.zeros(n, np.int64)
+    walk = 0
     for t in range(start, stop):
         for replica in range(out.shape[1]):
             reports = 0
@@ -103,7 +111,8 @@ def walk_sample(
                 count = 0
                 for i in experts:
                     fresh[count] = i
-                    count, found_in[i] = count + (found_in[i] != walk), walk
+                    count = count + (found_in[i] != walk)
+                    found_in[i] = walk
                 reports += walk_rows(costs[t], fresh[:count], order, factors, found)
                 for i in experts:
                     out[t, replica, lane, i] = found[i] * gain
@@ -125,8 +134,12 @@ def walk_picks(
 ) -> None:
     """Add `picks`, `[days, replicas, copies]`, to the copies' shared walk. No row counts twice."""
     _, n, s = costs.shape
-    experts, order, factors = np.empty(b_e, np.int64), np.empty(s, uint64), np.full(s, np.sign(p))
-    scratch, asked_in, walk = np.empty((2, s), uint64), np.zeros(n, np.int64), 0
+    experts = np.empty(b_e, np.int64)
+    order = np.empty(s, uint64)
+    factors = np.full(s, np.sign(p))
+    scratch = np.empty((2, s), uint64)
+    asked_in = np.zeros(n, np.int64)
+    walk = 0
     found = np.empty(n)
     for t in range(len(picks)):
         for replica in range(picks.shape[1]):

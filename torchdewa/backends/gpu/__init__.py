@@ -17,7 +17,8 @@ _KERNELS = ("thinning", "walk", "threshold", "exact", "tracking")
 
 def choose(protocol: Protocol, state: State) -> Callable[..., TorchOps]:
     """The kernels if there are any for this learner and Triton is here, or else the torch ops."""
-    estimator, device = protocol.estimator, state.tally.device
+    estimator = protocol.estimator
+    device = state.tally.device
     paced = estimator.kernel == "paced" and math.isinf(estimator.p)
     if not (paced or estimator.kernel in _KERNELS) or state.weights.lag.dtype != torch.float64:
         return TorchOps

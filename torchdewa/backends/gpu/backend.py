@@ -25,7 +25,9 @@ from .tracking import track
 _TYPES = (*FLOATS, torch.float16, torch.bfloat16)
 _BLOCK_CELLS = 1 << 23  # Of the estimates.
 # Tiles that fit the registers.
-TILE_CELLS, MOST_COLUMNS, MOST_WIDTH = 512, 256, 512
+TILE_CELLS = 512
+MOST_COLUMNS = 256
+MOST_WIDTH = 512
 _ONE_PROGRAM_CELLS = 1 << 15  # DEWA-T shares a larger day between programs.
 # Products are rounded, as torch's are.
 OPTIONS: dict[str, Any] = {"num_warps": 4, "enable_fp_fusion": False}
@@ -59,10 +61,14 @@ class TritonKernels(TorchOps):
     ) -> None:
         self._vouch = vouch
         self._outgrown: list[dict[str, Tensor]] = []  # Scratch space that a graph still writes to.
-        self._clock, self._captured = state.tally.new_zeros(protocol.replicas), False
+        self._clock = state.tally.new_zeros(protocol.replicas)
+        self._captured = False
         super().__init__(protocol, state, day, pick_shape)
         estimator: Any = self.estimator
-        settings, n, s, p = estimator.settings(), estimator.n, estimator.s, estimator.p
+        settings = estimator.settings()
+        n = estimator.n
+        s = estimator.s
+        p = estimator.p
         columns = min(triton.next_power_of_2(s), MOST_COLUMNS)
         self._tracks = estimator.kernel == "tracking"
         if self._tracks:
@@ -166,7 +172,8 @@ class TritonKernels(TorchOps):
             bad = inputs.is_bad(costs, self.estimator.signed)
             if (bad if present is None else bad & present[:, None]).any():
                 return None
-        span, parts = super().span(costs), []
+        span = super().span(costs)
+        parts = []
         for days in (slice(start, start + span) for start in range(0, len(costs), span)):
             parts.append(
                 super().play(costs[days], None if present is None else present[days], False)
@@ -177,7 +184,8 @@ class TritonKernels(TorchOps):
     def _in_kernels(
         self, costs: Tensor, present: Tensor | None, check: bool
     ) -> tuple[Tensor, Tensor] | None:
-        days, replicas = len(costs), self.protocol.replicas
+        days = len(costs)
+        replicas = self.protocol.replicas
         if days > max(len(self._many_days["sent"]), 1):
             self._outgrown += [self._many_days] * self._captured
             self._many_days = self._scratch(days)
@@ -205,7 +213,9 @@ class TritonKernels(TorchOps):
         return refused
 
     def _launch(self, given: Arguments, check: bool) -> None:
-        estimator, days, replicas = self.estimator, given["days"], given["REPLICAS"]
+        estimator = self.estimator
+        days = given["days"]
+        replicas = given["REPLICAS"]
 
         def tiles(rows: int) -> int:
             return triton.cdiv(rows, given["ROWS"])
@@ -239,7 +249,8 @@ class TritonKernels(TorchOps):
 
     def _level(self, rule: Hedge, weights: Weights, purpose: int, gain: float) -> Arguments:
         """The arguments of one level of weights."""
-        n, every = weights.lag.shape[-1], self.estimator.every
+        n = weights.lag.shape[-1]
+        every = self.estimator.every
         numbers = rule.eta or 0, rule.decay, rule.spike, math.log(max(n, 2)), gain, every
         return weights._asdict() | {
             **{"rule": self._numbers(*numbers), "draws": self.state.streams[purpose]},
@@ -248,9 +259,12 @@ class TritonKernels(TorchOps):
         }
 
     def _scratch(self, days: int) -> dict[str, Tensor]:
-        protocol, rows = self.protocol, (days, self.protocol.replicas)
-        lanes, copies = (*rows, protocol.lanes, self.estimator.n), (*rows, protocol.copies)
-        whole, real = self._clock.new_zeros, self.state.weights.lag.new_zeros
+        protocol = self.protocol
+        rows = (days, self.protocol.replicas)
+        lanes = (*rows, protocol.lanes, self.estimator.n)
+        copies = (*rows, protocol.copies)
+        whole = self._clock.new_zeros
+        real = self.state.weights.lag.new_zeros
         walks = self.estimator.kernel in ("walk", "threshold", "paced")
         with torch.inference_mode(False):
             return {

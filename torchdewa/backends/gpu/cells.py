@@ -38,7 +38,8 @@ SUM, MAX, MIN, NORM = map(tl.constexpr, range(4))
 @triton.jit
 def tile_of(SLOTS: tl.constexpr, ROWS: tl.constexpr):
     """This program's day, and its rows."""
-    program, tiles = tl.program_id(0), (SLOTS + ROWS - 1) // ROWS
+    program = tl.program_id(0)
+    tiles = (SLOTS + ROWS - 1) // ROWS
     return (program // tiles).to(tl.int64), program % tiles * ROWS + tl.arange(0, ROWS)
 
 
@@ -108,7 +109,8 @@ def thin(
 ):
     """With all the experts in its slots, a tile is read once for all the lanes."""
     t, slots = tile_of(SLOTS, ROWS)
-    day, today = tl.load(clock) + t, costs + t * by_day
+    day = tl.load(clock) + t
+    today = costs + t * by_day
     for start in range(0, S, COLUMNS):
         servers = start + tl.arange(0, COLUMNS)[None, :]
         mask = (slots[:, None] < SLOTS) & here_of(present + t * S, servers, S, MASKED)
@@ -117,7 +119,8 @@ def thin(
             if CHECK:
                 screen(bad, cells, False)
         for k in range(REPLICAS * LANES):
-            replica, lane = k // LANES, k % LANES
+            replica = k // LANES
+            lane = k % LANES
             if talks(streams, replica, day, REPLICAS, LANES, EVERY, EVERY_SPARE):
                 key = key_of(streams, COIN, replica, lane, day, REPLICAS, LANES)
                 sums = out + (t * REPLICAS * LANES + k) * N
@@ -155,7 +158,9 @@ def _aggregate(
     COLUMNS: tl.constexpr,
 ):
     """The true costs of `experts`, and the number of servers that are present."""
-    total, p, count = tl.zeros(experts.shape, tl.float64), tl.load(own + 1), 0
+    total = tl.zeros(experts.shape, tl.float64)
+    p = tl.load(own + 1)
+    count = 0
     extreme = total + (INFINITY if KIND == MIN else 0.0)
     for start in range(0, S, COLUMNS):
         servers = start + tl.arange(0, COLUMNS)[None, :]
@@ -169,7 +174,8 @@ def _aggregate(
         elif KIND == MIN:
             extreme = tl.minimum(extreme, tl.min(tl.where(here, cells, INFINITY), 1).to(tl.float64))
         else:
-            before, extreme = extreme, tl.maximum(extreme, tl.max(cells, 1).to(tl.float64))
+            before = extreme
+            extreme = tl.maximum(extreme, tl.max(cells, 1).to(tl.float64))
             if KIND == NORM:  # Shares of the largest cost so far cannot overflow.
                 unit = tl.where(extreme > 0, extreme, 1.0)
                 powers = tl.exp(p.to(cells.dtype) * tl.log(cells / unit.to(cells.dtype)[:, None]))
@@ -206,7 +212,8 @@ def exact(
     COLUMNS: tl.constexpr,
 ):
     t, experts = tile_of(N, ROWS)
-    day, wanted = tl.load(clock) + t, experts < N
+    day = tl.load(clock) + t
+    wanted = experts < N
     true, count = _aggregate(
         costs + t * by_day,
         experts,
@@ -256,9 +263,11 @@ def query(
 ):
     """The true costs of the copies' picks. One that an earlier copy made too is reported once."""
     row, copies = tile_of(COPIES, ROWS)
-    t, wanted = row // REPLICAS, copies < COPIES
+    t = row // REPLICAS
+    wanted = copies < COPIES
     if talks(streams, row % REPLICAS, tl.load(clock) + t, REPLICAS, LANES, EVERY, EVERY_SPARE):
-        experts, fresh = tl.load(picks + row * COPIES + copies, wanted, 0), wanted
+        experts = tl.load(picks + row * COPIES + copies, wanted, 0)
+        fresh = wanted
         for earlier in range(COPIES):
             fresh &= (copies <= earlier) | (experts != tl.load(picks + row * COPIES + earlier))
         true, count = _aggregate(

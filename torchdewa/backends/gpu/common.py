@@ -8,7 +8,8 @@ from ...primitives import accountant, random
 # Kernels may use only those globals that are marked as constants.
 PICK, META, TALK, SAMPLE, COIN, TIMER, FACTOR = map(tl.constexpr, random.PURPOSES)
 POLL, INDEX, VALUE, PAIR, UPDATE = map(tl.constexpr, accountant.KINDS)
-KINDS, COIN_SIDES = tl.constexpr(len(accountant.KINDS)), tl.constexpr(random.COIN_SIDES)
+KINDS = tl.constexpr(len(accountant.KINDS))
+COIN_SIDES = tl.constexpr(random.COIN_SIDES)
 INFINITY = tl.constexpr(float("inf"))
 _GOLDEN, _MIX_A, _MIX_B = (tl.constexpr(random.signed(c)) for c in (random.GOLDEN, *random.MIX_64))
 _GOLDEN_32, _MIX_C, _MIX_D = (
@@ -71,7 +72,8 @@ def coin(key, cell):
 def offsets_of(key, slots, N: tl.constexpr, N_SPARE: tl.constexpr):
     """How far each slot of `random.distinct` is from its drawer's start."""
     stride = below(bits(key, 0), N, N_SPARE)
-    divisor, rest = stride * 0 + N, stride
+    divisor = stride * 0 + N
+    rest = stride
     while rest > 0:
         divisor, rest = rest, divisor % rest
     return ((slots * stride + slots // (N // divisor)) % N).to(tl.int32)
@@ -134,10 +136,12 @@ def row_sums(cells):
         largest = tl.minimum(tl.maximum(tl.max(tl.abs(cells), 1), 2.0**-100), 2.0**100)
         power = (largest.to(tl.int32, bitcast=True) & 0x7F800000).to(tl.float32, bitcast=True)
         inverse = (0x7F000000 - power.to(tl.int32, bitcast=True)).to(tl.float32, bitcast=True)
-        rest, sums = cells * inverse[:, None], tl.zeros(largest.shape, tl.float64)
+        rest = cells * inverse[:, None]
+        sums = tl.zeros(largest.shape, tl.float64)
         for level in tl.static_range(2):
             grid = 4.0 * cells.shape[1] * (cells.shape[1] * 2.0**-22) ** level
             coarse = (rest + grid) - grid
-            rest, sums = rest - coarse, sums + tl.sum(coarse, 1).to(tl.float64)
+            rest = rest - coarse
+            sums = sums + tl.sum(coarse, 1).to(tl.float64)
         sums = (sums + tl.sum(rest, 1).to(tl.float64)) * power.to(tl.float64)
     return sums

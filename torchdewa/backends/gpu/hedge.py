@@ -15,13 +15,15 @@ from .common import INFINITY, KINDS, POLL, add_to, bits, entry, here_of, talks, 
 
 USUAL, OLDER, NEWER = map(tl.constexpr, (weights.USUAL, weights.OLDER, weights.NEWER))
 PEAKS = tl.constexpr(weights.NEWER + 1)
-LARGEST, CEILING = tl.constexpr(sys.float_info.max), tl.constexpr(sys.float_info.max / 4)
+LARGEST = tl.constexpr(sys.float_info.max)
+CEILING = tl.constexpr(sys.float_info.max / 4)
 
 
 @triton.jit
 def _review(peaks, gap, spread, rise, day, rule, REVIEW: tl.constexpr):
     """Note the day among the peaks, and forgive a spike. Returns the gap."""
-    places, decay = tl.arange(0, 16), tl.load(rule + 1)
+    places = tl.arange(0, 16)
+    decay = tl.load(rule + 1)
     old = tl.load(peaks + places, places < PEAKS, 0) * decay
     wider = tl.load(peaks + places - 1, (places > 0) & (places < PEAKS), 0) * decay
     new = tl.maximum(old, tl.where(places > 0, tl.minimum(wider, spread), spread))
@@ -55,15 +57,20 @@ def weigh_day(
     WIDTH: tl.constexpr,
 ):
     """Learn from `losses`, and leave them at 0."""
-    decay, log_n, spent = tl.load(rule + 1), tl.load(rule + 3), tl.load(gap)
-    zero, places = tl.zeros((), tl.float64), tl.arange(0, WIDTH)
-    least, top = zero + INFINITY, zero - INFINITY
+    decay = tl.load(rule + 1)
+    log_n = tl.load(rule + 3)
+    spent = tl.load(gap)
+    zero = tl.zeros((), tl.float64)
+    places = tl.arange(0, WIDTH)
+    least = zero + INFINITY
+    top = zero - INFINITY
     for start in range(0, N, WIDTH):
         inside = start + places < N
         loss = tl.load(losses + start + places, inside, 0)
         least = tl.minimum(least, tl.min(tl.where(inside, loss, INFINITY)))
         top = tl.maximum(top, tl.max(tl.where(inside, loss, -INFINITY)))
-    lead, mixed_lead = zero + INFINITY, zero + INFINITY
+    lead = zero + INFINITY
+    mixed_lead = zero + INFINITY
     for start in range(0, N, WIDTH):
         inside = start + places < N
         excess = tl.load(losses + start + places, inside, INFINITY) - least
@@ -73,7 +80,10 @@ def weigh_day(
 
     eta = tl.load(rule)
     if ADAPTIVE:
-        eta, before, after, expected = tl.minimum(log_n / spent, LARGEST), zero, zero, zero
+        eta = tl.minimum(log_n / spent, LARGEST)
+        before = zero
+        after = zero
+        expected = zero
         for start in range(0, N, WIDTH):
             inside = start + places < N
             excess = tl.load(losses + start + places, inside, 0) - least
@@ -90,7 +100,8 @@ def weigh_day(
         )
         eta = tl.minimum(log_n / spent, LARGEST)
 
-    total, level = zero, tl.load(floor) * decay + (least + lead)
+    total = zero
+    level = tl.load(floor) * decay + (least + lead)
     for start in range(0, N, WIDTH):
         inside = start + places < N
         excess = tl.load(losses + start + places, inside, 0) - least
@@ -102,7 +113,8 @@ def weigh_day(
         tl.store(mass + start + places, masses, inside)
         tl.store(losses + start + places, 0, inside)
     tl.debug_barrier()
-    target, passed = total * uniform(bits(tl.load(stream), day + 1)), tl.zeros((), tl.int64)
+    target = total * uniform(bits(tl.load(stream), day + 1))
+    passed = tl.zeros((), tl.int64)
     for start in range(0, N, WIDTH):
         masses = tl.load(mass + start + places, start + places < N, 0)
         passed += tl.sum(((tl.cumsum(masses, 0) <= target) & (start + places < N - 1)).to(tl.int64))
@@ -141,11 +153,13 @@ def weigh(
 ):
     """A copy's loss is the product of its `MERGED` lanes, or with `ROOT` their geometric mean."""
     own = tl.program_id(0).to(tl.int64)
-    stream, t = draws + own // COPIES * LANES + own % COPIES, tl.zeros((), tl.int64)
+    stream = draws + own // COPIES * LANES + own % COPIES
+    t = tl.zeros((), tl.int64)
     while t < days * (1 - tl.load(bad)):
         row = t * REPLICAS * COPIES + own
         for start in range(0, N, WIDTH):
-            experts, loss = start + tl.arange(0, WIDTH), tl.full((WIDTH,), 1, tl.float64)
+            experts = start + tl.arange(0, WIDTH)
+            loss = tl.full((WIDTH,), 1, tl.float64)
             lanes = out + row * MERGED * N + experts
             for lane in range(MERGED):
                 estimate = tl.load(lanes + lane * N, experts < N, 0) * tl.load(rule + 4)
@@ -199,13 +213,18 @@ def finish(
     MASKED: tl.constexpr,
 ):
     """Add the polls, write out the picks and the tallies, and move the replica's clock on."""
-    replica, kinds = tl.program_id(0), tl.arange(0, 8)[None, :]
-    first, start, total = tl.load(clock + replica), 0, tl.zeros((8,), tl.int64)
+    replica = tl.program_id(0)
+    kinds = tl.arange(0, 8)[None, :]
+    first = tl.load(clock + replica)
+    start = 0
+    total = tl.zeros((8,), tl.int64)
     end = days * (1 - tl.load(bad))
     while start < end:
         t = (start + tl.arange(0, 32)).to(tl.int64)
-        rows, inside = t * REPLICAS + replica, t < end
-        cells, mask = rows[:, None] * KINDS + kinds, inside[:, None] & (kinds < KINDS)
+        rows = t * REPLICAS + replica
+        inside = t < end
+        cells = rows[:, None] * KINDS + kinds
+        mask = inside[:, None] & (kinds < KINDS)
         counts = tl.load(sent + cells, mask, 0)
         if POLLS:
             polls = tl.zeros((32,), tl.int64)
@@ -222,7 +241,8 @@ def finish(
         tl.store(tallies + cells, counts, mask)
         tl.debug_barrier()
         tl.store(sent + cells, 0, mask)
-        total, start = total + tl.sum(counts, 0), start + 32
+        total = total + tl.sum(counts, 0)
+        start = start + 32
     add_to(tally + replica * KINDS + tl.arange(0, 8), total, tl.arange(0, 8) < KINDS)
     tl.debug_barrier()
     tl.store(clock + replica, first + end)

@@ -23,7 +23,8 @@ from .common import (
 from .hedge import CEILING, NEWER, OLDER, PEAKS, USUAL, weigh_day
 
 _LARGEST = tl.constexpr(tracking.LARGEST)
-_FLOAT32, _FLOAT64 = tl.constexpr((2 - 2.0**-23) * 2.0**127), tl.constexpr(CEILING.value * 4)
+_FLOAT32 = tl.constexpr((2 - 2.0**-23) * 2.0**127)
+_FLOAT64 = tl.constexpr(CEILING.value * 4)
 
 
 @triton.jit
@@ -69,12 +70,16 @@ def _report(
     MASKED: tl.constexpr,
     COLUMNS: tl.constexpr,
 ):
-    inside, total = experts < N, tl.zeros(experts.shape, tl.float64)
-    step, phase = tl.load(steps + experts, inside, 0), tl.load(phases + experts, inside, 0)
-    unit, stepped = tl.where(step > 0, step, 1), (step > 0)[:, None]
+    inside = experts < N
+    total = tl.zeros(experts.shape, tl.float64)
+    step = tl.load(steps + experts, inside, 0)
+    phase = tl.load(phases + experts, inside, 0)
+    unit = tl.where(step > 0, step, 1)
+    stepped = (step > 0)[:, None]
     for start in range(0, S, COLUMNS):
         servers = start + tl.arange(0, COLUMNS)[None, :]
-        here, cell = here_of(present, servers, S, MASKED), inside[:, None] & (servers < S)
+        here = here_of(present, servers, S, MASKED)
+        cell = inside[:, None] & (servers < S)
         cells = read(costs, experts[:, None], servers, by_expert, by_server, cell & here)
         most = tl.full((), _FLOAT64 if cells.dtype == tl.float64 else _FLOAT32, cells.dtype)
         rate = tl.minimum(1 / unit, most.to(tl.float64)).to(cells.dtype)[:, None]
@@ -95,7 +100,8 @@ def _report(
 @triton.jit
 def _least_lag(lag, gap, peaks, rule, N: tl.constexpr, ADAPTIVE: tl.constexpr, WIDTH: tl.constexpr):
     """The runner-up's lag, or 1 / eta if that is more."""
-    second, leaders = tl.full((), INFINITY, tl.float64), 0
+    second = tl.full((), INFINITY, tl.float64)
+    leaders = 0
     for start in range(0, N, WIDTH):
         experts = start + tl.arange(0, WIDTH)
         lags = tl.load(lag + experts, experts < N, INFINITY)
@@ -216,7 +222,8 @@ def track(
 ):
     """One program does both halves of many days, or many programs do the reports of one."""
     parts = tl.num_programs(0) // REPLICAS
-    replica, t = (tl.program_id(0) // parts).to(tl.int64), tl.zeros((), tl.int64)
+    replica = (tl.program_id(0) // parts).to(tl.int64)
+    t = tl.zeros((), tl.int64)
     residuals = residuals + replica * N * S
     offsets = offsets + replica * S
     anchors = anchors + replica * ANCHORS
@@ -225,7 +232,9 @@ def track(
     lag = lag + replica * N
     peaks = peaks + replica * PEAKS
     while t < days * (1 - tl.load(bad)):
-        day, row, count = tl.load(clock) + t, t * REPLICAS + replica, 0
+        day = tl.load(clock) + t
+        row = t * REPLICAS + replica
+        count = 0
         for start in range(0, S, COLUMNS):
             count += tl.sum(
                 here_of(present + t * S, start + tl.arange(0, COLUMNS), S, MASKED).to(tl.int32)

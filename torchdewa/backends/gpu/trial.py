@@ -45,8 +45,11 @@ class Trials:
     """One learner's. A verdict holds in the process, for that form of that kind of learner."""
 
     def __init__(self, kernels: type[TorchOps], protocol: Protocol, device: torch.device) -> None:
-        self._kernels, self._protocol, self._device = kernels, protocol, device
-        estimator, sizes = protocol.estimator, (protocol.replicas, protocol.copies)
+        self._kernels = kernels
+        self._protocol = protocol
+        self._device = device
+        estimator = protocol.estimator
+        sizes = (protocol.replicas, protocol.copies)
         rules = estimator.rule, protocol.meta_rule, estimator.every
         self._learner = repr((device, estimator.kernel, estimator.settings(), rules, sizes))
 
@@ -72,8 +75,11 @@ class Trials:
     def _passes(self, form: Form, seed: int) -> bool:
         from ..cpu.backend import CpuKernels
 
-        protocol, generator = self._protocol, torch.Generator("cpu").manual_seed(seed)
-        n, s, shape = protocol.estimator.n, protocol.estimator.s, (protocol.replicas,)
+        protocol = self._protocol
+        generator = torch.Generator("cpu").manual_seed(seed)
+        n = protocol.estimator.n
+        s = protocol.estimator.s
+        shape = (protocol.replicas,)
         state = protocol.start(seed, torch.float64)
         ours = self._kernels(protocol, _copy(state, self._device), 0, shape)
         given = protocol, _copy(state, torch.device("cpu")), 0, shape
@@ -96,7 +102,8 @@ class Trials:
                 wanted = theirs.play(costs[today], here[today] if form.masked else None, False)
                 if not (played and wanted and _agree(played[0][today], wanted[0], n)):
                     return False
-        found, wanted_state = ours.state.named(), theirs.state.named()
+        found = ours.state.named()
+        wanted_state = theirs.state.named()
         return all(_agree(found[name], part, n) for name, part in wanted_state.items())
 
 

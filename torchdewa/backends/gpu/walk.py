@@ -81,12 +81,16 @@ def _walk(
     mask = wanted[:, None] & here_of(present, servers, S, MASKED)
     values = _rising(cells, servers, mask, scaling, own, KIND, THRESHOLD)
     timers = bits(timing, servers)
-    before, reports = tl.full(experts.shape, _NEVER, tl.int64), tl.zeros(experts.shape, tl.int32)
-    last, winner, going = tl.zeros(experts.shape, cells.dtype), reports, 1
+    before = tl.full(experts.shape, _NEVER, tl.int64)
+    reports = tl.zeros(experts.shape, tl.int32)
+    last = tl.zeros(experts.shape, cells.dtype)
+    winner = reports
+    going = 1
     while going > 0:
         best, timer = _largest(values, timers, before)
         holds = timers == timer[:, None]
-        server, cost = tl.max(tl.where(holds, servers, 0), 1), tl.max(tl.where(holds, cells, 0), 1)
+        server = tl.max(tl.where(holds, servers, 0), 1)
+        cost = tl.max(tl.where(holds, cells, 0), 1)
         above = tl.sum((values > -INFINITY).to(tl.int32), 1)
         for start in range(COLUMNS, S, COLUMNS):
             more = start + servers
@@ -97,13 +101,15 @@ def _walk(
             rival, clock = _largest(rivals, clocks, before)
             wins = (rival > best) | ((rival == best) & (clock < timer))
             has = clocks == clock[:, None]
-            best, timer = tl.where(wins, rival, best), tl.where(wins, clock, timer)
+            best = tl.where(wins, rival, best)
+            timer = tl.where(wins, clock, timer)
             server = tl.where(wins, tl.max(tl.where(has, more, 0), 1), server)
             cost = tl.where(wins, tl.max(tl.where(has, others, 0), 1), cost)
             above += tl.sum((rivals > -INFINITY).to(tl.int32), 1)
         found = best > -INFINITY
         first = found & (reports == 0)
-        last, winner = tl.where(first, cost, last), tl.where(first, server, winner)
+        last = tl.where(first, cost, last)
+        winner = tl.where(first, server, winner)
         before = tl.where(found, timer, -_NEVER)
         reports += above if THRESHOLD else found.to(tl.int32)
         going = tl.max(found.to(tl.int32)) * (not THRESHOLD)
@@ -156,7 +162,9 @@ def walk(
 ):
     """Copies share the walk for a maximum or a minimum. For a norm, each lane has its own."""
     t, slots = tile_of(SLOTS, ROWS)
-    day, today, wanted = tl.load(clock) + t, costs + t * by_day, slots < SLOTS
+    day = tl.load(clock) + t
+    today = costs + t * by_day
+    wanted = slots < SLOTS
     servers = tl.arange(0, COLUMNS)[None, :]
     mask = wanted[:, None] & here_of(present + t * S, servers, S, MASKED)
     if SLOTS == N and not REPLACEMENT:
@@ -165,7 +173,8 @@ def walk(
         if CHECK:
             screen(bad, cells, False)
     for k in range(REPLICAS * LANES):
-        replica, lane = k // LANES, k % LANES
+        replica = k // LANES
+        lane = k % LANES
         if talks(streams, replica, day, REPLICAS, LANES, EVERY, EVERY_SPARE):
             if SLOTS < N or REPLACEMENT:
                 key = key_of(
@@ -178,7 +187,8 @@ def walk(
                         below(bits(key, 1), N, N_SPARE) + offsets_of(key, slots, N, N_SPARE)
                     ) % N
                 cells = read(today, experts[:, None], servers, by_expert, by_server, mask)
-            path, row = lane * (KIND == NORM), t * REPLICAS + replica
+            path = lane * (KIND == NORM)
+            row = t * REPLICAS + replica
             timing = key_of(streams, TIMER, replica, path, day, REPLICAS, LANES)
             scaling = key_of(streams, FACTOR, replica, lane, day, REPLICAS, LANES)
             record, reports = _walk(
@@ -235,8 +245,12 @@ def walk_picks(
 ):
     """The copies' picks join their walk."""
     row, copies = tile_of(COPIES, ROWS)
-    t, replica, wanted = row // REPLICAS, row % REPLICAS, copies < COPIES
-    day, today, servers = tl.load(clock) + t, costs + t * by_day, tl.arange(0, COLUMNS)[None, :]
+    t = row // REPLICAS
+    replica = row % REPLICAS
+    wanted = copies < COPIES
+    day = tl.load(clock) + t
+    today = costs + t * by_day
+    servers = tl.arange(0, COLUMNS)[None, :]
     if talks(streams, replica, day, REPLICAS, COPIES, EVERY, EVERY_SPARE):
         experts = tl.load(picks + row * COPIES + copies, wanted, 0)
         mask = wanted[:, None] & here_of(present + t * S, servers, S, MASKED)
@@ -285,7 +299,8 @@ def walk_requests(
 ):
     """One day's walks of the experts that DEWA-T requests. `stamps` gets their reports."""
     replica, experts = tile_of(N, ROWS)
-    places, servers = replica * N + experts, tl.arange(0, COLUMNS)[None, :]
+    places = replica * N + experts
+    servers = tl.arange(0, COLUMNS)[None, :]
     wanted = tl.load(requests + places, experts < N, 0) > 0
     mask = wanted[:, None] & here_of(present, servers, S, MASKED)
     cells = read(costs, experts[:, None], servers, by_expert, by_server, mask)

@@ -10,7 +10,8 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MetricR
 from ...selection.scores import hold, read_back
 from ...support.arguments import integer, positive
 
-_OURS, _SCORES = "torchdewa", "scores"
+_OURS = "torchdewa"
+_SCORES = "scores"
 _IN_NUMPY = torch.float16, torch.float32, torch.float64
 
 
@@ -34,7 +35,8 @@ def reply(
         ... def evaluate(message, context):
         ...     return reply(message, context, lambda name, arrays: 0.5, examples=100)
     """
-    config, content = context.node_config, message.content
+    config = context.node_config
+    content = message.content
     node = str(config.get("name", config.get("partition-id", context.node_id)))
     names: Any = content.config_records[_OURS]["models"]
     records = (content.array_records[f"model {k}"] for k in range(len(names)))

@@ -53,7 +53,8 @@ class Nodes:
             self.examples[name] = examples
 
     def count_the_unnamed(self) -> None:
-        unnamed, shards = set(self.connected) - self.names.keys(), self._selector.shards
+        unnamed = set(self.connected) - self.names.keys()
+        shards = self._selector.shards
         for node in self._unnamed - unnamed:
             if self.label(node, named=False) in shards:
                 self._selector.remove_shard(self.label(node, named=False))

@@ -68,7 +68,9 @@ class SelectorStrategy(Strategy):
         self._path = None if checkpoint is None else Path(checkpoint).expanduser()
         for name, model in self.selector.models.items():
             messages.require_sendable(name, model)
-        self._nodes, self._post, self._began = Nodes(self.selector), Post(3600), 0.0
+        self._nodes = Nodes(self.selector)
+        self._post = Post(3600)
+        self._began = 0.0
         self._jobs: dict[str, Job] = {}  # By node. The Selector gets each one when it is whole.
         self._heard: set[str] = set()  # The nodes that have finished one in this process.
         self._most = max(3, math.ceil(budget * len(self.selector.models)))  # Models in a message,
@@ -102,7 +104,8 @@ class SelectorStrategy(Strategy):
         while len(list(grid.get_node_ids())) < self._min_nodes:
             log(INFO, "Waiting for %d nodes", self._min_nodes)
             time.sleep(1)
-        self._post.timeout, arrays = timeout, initial_arrays or ArrayRecord()
+        self._post.timeout = timeout
+        arrays = initial_arrays or ArrayRecord()
         configs = train_config, evaluate_config
         result = super().start(
             grid, arrays, num_rounds, timeout, *configs, evaluate_fn and evaluate
@@ -129,7 +132,8 @@ class SelectorStrategy(Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Nothing is trained. This half of a round asks new nodes for their names and sizes."""
-        self._grid, post = grid, self._post
+        self._grid = grid
+        post = self._post
         new = [
             k for k in self._nodes.strangers(list(grid.get_node_ids())) if not post.waiting_for(k)
         ]
@@ -142,7 +146,8 @@ class SelectorStrategy(Strategy):
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        self._grid, config["server-round"] = grid, server_round
+        self._grid = grid
+        config["server-round"] = server_round
         models = {key_of(name): (name, model) for name, model in self.selector.models.items()}
         pieces = self._pieces(models)
         needed = {key for _, keys in pieces for key in keys} | (models.keys() - self._sizes.keys())
@@ -179,7 +184,8 @@ class SelectorStrategy(Strategy):
 
     def _pieces(self, models: Mapping[str, Any]) -> list[tuple[int, list[str]]]:
         """A node and some models for each message. A node that is still at work gets none."""
-        question, pieces = self.selector.ask() if self.selector.shards else {}, []
+        question = self.selector.ask() if self.selector.shards else {}
+        pieces = []
         for node, name in self._nodes.names.items():
             if self._post.waiting_for(node):
                 continue
@@ -239,8 +245,10 @@ class SelectorStrategy(Strategy):
 
     def _load(self, path: Path) -> None:
         own, state = stored.load(path)
-        self._nodes.examples, self._jobs = own["nodes"], own["jobs"]
-        self.sent_bytes, self.full_bytes = own["sent_bytes"], own["full_bytes"]
+        self._nodes.examples = own["nodes"]
+        self._jobs = own["jobs"]
+        self.sent_bytes = own["sent_bytes"]
+        self.full_bytes = own["full_bytes"]
         for name, examples in self._nodes.examples.items():
             self.selector.add_shard(name, None, examples)
         self.selector.load_state_dict(state)

@@ -45,7 +45,8 @@ class SelectorCallback(Callback):
             raise TypeError(f"`selector` must be a Selector, or build one, but got {got}.")
         self._selector = selector if isinstance(selector, Selector) else None
         self._build = None if isinstance(selector, Selector) else selector
-        self._every, self._last = integer("every_n_steps", every_n_steps), 0
+        self._every = integer("every_n_steps", every_n_steps)
+        self._last = 0
         self._run: tuple[Trainer, LightningModule] | None = None
         self._fitted: list[Any] | None = None  # The last module that was fitted, and its weights.
         self._place: int | None = None  # Among the trainer's callbacks of its class.
@@ -86,17 +87,20 @@ class SelectorCallback(Callback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         peers = [other for other in trainer.callbacks if type(other) is type(self)]  # type: ignore[attr-defined]
-        self._place, self._run = peers.index(self), (trainer, pl_module)
+        self._place = peers.index(self)
+        self._run = (trainer, pl_module)
         self._early = stage == "fit"
         if self._early:
             self._leave_the_last_fit(pl_module)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._leave_the_last_fit(pl_module)  # The module's own `setup` may have new weights.
-        self._fitted, self._early = [pl_module, *pl_module.parameters()], False
+        self._fitted = [pl_module, *pl_module.parameters()]
+        self._early = False
         selector = self.selector.distribute() if trainer.world_size > 1 else self.selector
         if self._loaded is not None:
-            loaded, self._loaded = self._loaded, None
+            loaded = self._loaded
+            self._loaded = None
             selector.load_state_dict(loaded)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -140,12 +144,14 @@ class SelectorCallback(Callback):
 
     def _leave_the_last_fit(self, module: LightningModule) -> None:
         """A Selector goes on only if it was here, and the module and its weights are the same."""
-        own, self._own_state = self._own_state, None
+        own = self._own_state
+        self._own_state = None
         parts = {id(part) for part in (module, *module.parameters())}
         gone = {id(part) for part in self._fitted or ()} - parts
         if self._build is not None:
             if gone or own is not None:
-                self._selector, self._fitted = None, None
+                self._selector = None
+                self._fitted = None
         elif own is not None:
             self.selector._mirror(own)
         elif any(id(part) in gone for part in _parameters_in(self.selector)):

@@ -28,7 +28,8 @@ def guess_code_page(path: Path) -> tuple[str, str]:
             f"row {min(unsound)} is not UTF-8, as the other rows are. Type its text again, or "
             "give the file's `encoding` (--encoding)."
         )
-    text, code_page = b"".join(unsound.values()), "cp1252"
+    text = b"".join(unsound.values())
+    code_page = "cp1252"
     western = not _NOT_WESTERN.search(text.decode(code_page, "replace"))
     if not western:
         words = b" ".join(word for word in re.split(rb"[,;\t\r\n]", text) if not word.isascii())

@@ -117,7 +117,8 @@ def _points(files: Sequence[Path]) -> Points:
 def _table(points: Points) -> Table:
     values = np.array(list(points.values()), float)
     values[np.isnan(values)] = np.inf  # It was logged, so it is no gap: the run has diverged.
-    tags, steps = [tag for tag, _ in points], [step for _, step in points]
+    tags = [tag for tag, _ in points]
+    steps = [step for _, step in points]
     columns = pa.array(tags, pa.string()), pa.array(steps, pa.int64()), pa.array(values)
     return Table(
         ["tag", "step", "value"], [pa.chunked_array([c]) for c in columns], lambda i: i + 1

@@ -72,7 +72,8 @@ def _sort(
     root: Path, paths: list[str], left_out: dict[str, str], options: Options
 ) -> tuple[list[str], list[str]]:
     """TensorBoard's files, and the others that are worth reading. The rest go into `left_out`."""
-    logs, files = [], []
+    logs = []
+    files = []
     summed = {os.path.dirname(path) for path in paths if re.search(r"(^|/)results.*json$", path)}
     for path in paths:
         folder, name = os.path.split(path)
@@ -172,7 +173,8 @@ def _pattern(paths: list[str]) -> str:
 
 
 def _stacked(tables: Mapping[str, Table], runs: bool) -> Table:
-    paths, parts = list(tables), list(tables.values())
+    paths = list(tables)
+    parts = list(tables.values())
     header = list(dict.fromkeys(name for table in parts for name in table.header))
     cells = [_column(parts, name) for name in header]
     lengths = [table.length for table in parts]
@@ -210,7 +212,8 @@ def _column(tables: Sequence[Table], name: str) -> pa.ChunkedArray:
 
 def _keys(paths: list[str], runs: bool) -> tuple[dict[str, list[str]], str]:
     """Columns of what differs between the paths, and the text that they all share."""
-    keys, repeats = {}, [_REPEAT.search(path) for path in paths]
+    keys = {}
+    repeats = [_REPEAT.search(path) for path in paths]
     if all(repeats):
         keys["seed"] = [found[3] for found in repeats if found]
         paths = [_REPEAT.sub("", path, 1).strip("/") or "the model" for path in paths]

@@ -8,7 +8,8 @@ from pathlib import Path, PurePosixPath
 from ...support.text import listed
 from ..options import Options
 
-MOST_DEEP, MOST_FILES = 6, 50_000
+MOST_DEEP = 6
+MOST_FILES = 50_000
 _OUR_OUTPUT = {"comparison.png", "results.csv", "results.json"}
 _MOST_REASONS = 6
 

@@ -83,7 +83,8 @@ def _latex(text: str) -> Iterator[tuple[Rows, str]]:
     captions = " ".join(re.findall(rf"\\caption({_GROUP})", text))
     for found in _TABULAR.finditer(text):
         spanning: dict[int, Any] = {}
-        rows, line = [], text.count("\n", 0, found.start(2)) + 1
+        rows = []
+        line = text.count("\n", 0, found.start(2)) + 1
         for source in re.split(r"\\\\(?:\[.*?\])?", found[2]):
             cells: list[str] = []
             for cell in re.split(r"(?<!\\)&", _UNSEEN.sub("", source)):

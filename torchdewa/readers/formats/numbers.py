@@ -80,7 +80,8 @@ def read_numbers(
     if not unusual.any():
         return numbers
     others = parse(texts, _OTHER_MARK[usual])
-    failures, other_failures = np.isnan(numbers).sum(), np.isnan(others).sum()
+    failures = np.isnan(numbers).sum()
+    other_failures = np.isnan(others).sum()
     if failures == other_failures == is_gap(texts).sum():
         i = int(unusual.argmax())
         cause = (

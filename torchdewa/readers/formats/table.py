@@ -71,7 +71,8 @@ class Table(NamedTuple):
         try:
             return self.cells[column][rows].cast(pa.string()).fill_null("")
         except pa.ArrowException:
-            name, kind = self.header[column], self.cells[column].type
+            name = self.header[column]
+            kind = self.cells[column].type
             raise ValueError(f"column {name!r} holds {kind}. Use text or numbers.") from None
 
     def labels(self, column: int) -> tuple[list[str], np.ndarray]:
@@ -82,11 +83,13 @@ class Table(NamedTuple):
         if not len(cells):
             return [], np.zeros(0, np.int32)
         whole = cells.unify_dictionaries().combine_chunks()
-        index, names = whole.indices.to_numpy(), whole.dictionary.cast(pa.string())
+        index = whole.indices.to_numpy()
+        names = whole.dictionary.cast(pa.string())
         used = np.zeros(len(names), bool)
         used[index] = True
         if not used.all():
-            index, names = (used.cumsum(dtype=np.int32) - 1)[index], names.filter(pa.array(used))
+            index = (used.cumsum(dtype=np.int32) - 1)[index]
+            names = names.filter(pa.array(used))
         places: dict[str, int] = {}
         merged = [places.setdefault(tidy(name), len(places)) for name in names.to_pylist()]
         return list(places), index if len(places) == len(merged) else np.take(merged, index)
@@ -120,7 +123,8 @@ class Table(NamedTuple):
     def keep(self, mask: np.ndarray) -> "Table":
         if mask.all():
             return self
-        cells, row = [column.filter(pa.array(mask)) for column in self.cells], self.row
+        cells = [column.filter(pa.array(mask)) for column in self.cells]
+        row = self.row
         return self._replace(cells=cells, row=lambda i: row(int(np.flatnonzero(mask)[i])))
 
     def where(self, wanted: Mapping[str, Any]) -> "Table":

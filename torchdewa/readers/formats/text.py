@@ -93,7 +93,9 @@ def _read_csv(
     if any(cell.startswith(("[PASS]", "[FAIL]")) for _, record in firsts[1:3] for cell in record):
         raise ValueError("it is promptfoo's CSV. Export its JSON: promptfoo eval -o results.json")
     header, depth = join_header([record for _, record in firsts])
-    sample, cells, padded = firsts[depth:], None, f"{separator} " in "".join(head[start:])
+    sample = firsts[depth:]
+    cells = None
+    padded = f"{separator} " in "".join(head[start:])
     regular = len(head) == HEADER_WITHIN > sample[0][0] and not padded
     if regular and encoding.startswith("utf-8"):
         offset = len("".join(head[: sample[0][0] - 1]).encode(encoding))
@@ -130,14 +132,16 @@ def _read_quickly(
     path: Path, offset: int, separator: str, width: int, floats: set[int], max_cells: int
 ) -> list[pa.ChunkedArray] | None:
     """With Arrow's parser, which takes only even rows. None, if they are not."""
-    text, columns = pa.dictionary(pa.int32(), pa.string()), list(map(str, range(width)))
+    text = pa.dictionary(pa.int32(), pa.string())
+    columns = list(map(str, range(width)))
     types = {name: pa.float64() if i in floats else text for i, name in enumerate(columns)}
     options = (
         pyarrow.csv.ReadOptions(column_names=columns, block_size=1 << 22),
         pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
         pyarrow.csv.ConvertOptions(column_types=types, null_values=numbers.GAPS),
     )
-    batches, count = [], 0
+    batches = []
+    count = 0
     try:
         with pa.OSFile(str(path)) as file:
             file.seek(offset)
@@ -170,7 +174,8 @@ def check_rows(count: int, max_cells: int) -> None:
 
 def read_records(records: Iterable[Record], width: int, max_cells: int) -> list[pa.ChunkedArray]:
     cells: list[list[pa.Array]] = [[] for _ in range(width)]
-    records, count = iter(records), 0
+    records = iter(records)
+    count = 0
     while chunk := list(itertools.islice(records, max(1, _CHUNK_CELLS // width))):
         count += len(chunk)
         check_rows(count, max_cells)
@@ -189,7 +194,8 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _records(lines: Iterator[str], separator: str, above: int) -> Iterator[Record]:
     """The rows that hold anything."""
-    reader, row = csv.reader(lines, delimiter=separator, skipinitialspace=True), above + 1
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    row = above + 1
     try:
         for record in reader:
             if "".join(record).strip("\x1a").strip():

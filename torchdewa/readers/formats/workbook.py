@@ -53,27 +53,32 @@ def read_workbook(path: Path, options: Options) -> Table:
 
 def _rows(sheet: Any, max_cells: int) -> Rows:
     sheet.reset_dimensions()  # The stated size may be wrong, or huge.
-    rows, width = {}, 1
+    rows = {}
+    width = 1
     for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
         row = list(cells)
         while row and not text_of(row[-1]).strip():
             row.pop()
         if row:
-            rows[number], width = row, max(width, len(row) - 3)
+            rows[number] = row
+            width = max(width, len(row) - 3)
             check_cells((max(len(rows) - 1, 1), width), max_cells, "rows × columns")
     return rows
 
 
 def _unmerge(sheet: Any, rows: Rows) -> None:
     """Give each cell of a merged range its value. A streamed sheet does not list the ranges."""
-    numbers, width, ranges = list(rows), max(map(len, rows.values())), []
+    numbers = list(rows)
+    width = max(map(len, rows.values()))
+    ranges = []
     with sheet._get_source() as source:
         for _, element in iterparse(source):
             if element.tag.endswith("}mergeCell"):
                 ranges.append(range_boundaries(element.get("ref")))
             element.clear()
     for left, top, right, bottom in ranges:
-        first, right = rows.get(top, []), min(right, width)
+        first = rows.get(top, [])
+        right = min(right, width)
         if len(first) >= left and len(first) > 1:  # Otherwise it is empty, or a title.
             for number in numbers[
                 bisect.bisect_left(numbers, top) : bisect.bisect(numbers, bottom)

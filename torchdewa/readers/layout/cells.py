@@ -18,14 +18,16 @@ from .columns import Columns
 from .values import Values
 
 # Beyond so many cells, a table with less than this share of them is not filled in.
-_FEW_CELLS, _LEAST_FILLED = 2_000_000, 0.002
+_FEW_CELLS = 2_000_000
+_LEAST_FILLED = 0.002
 
 
 def lay_out(
     columns: Columns, results: Values, failed: set[str], options: Options, reading: Reading
 ) -> Grid:
     """The missing cells of the `failed` models are infinite."""
-    table, keys = columns.table, columns.keys
+    table = columns.table
+    keys = columns.keys
     values = _numbers(table, results.places, options, options.missing == "error", reading)
     axes = {role: named_axis(columns, keys[role]) for role in ("expert", "server", "repeat")}
     axes["day"] = day_axis(columns, keys["day"][0], options.dayfirst) if keys["day"] else ONE
@@ -34,8 +36,10 @@ def lay_out(
         axes[results.across] = axes[results.across].times(headers)
     # Repeats take a free axis. If there is none, they are averaged.
     if free := next((role for role in ("day", "server") if axes[role] is ONE), None):
-        axes[free], axes["repeat"] = axes["repeat"], ONE
-    given, repeats = (axes["expert"], axes["server"]), axes["repeat"]
+        axes[free] = axes["repeat"]
+        axes["repeat"] = ONE
+    given = (axes["expert"], axes["server"])
+    repeats = axes["repeat"]
     merged = given[0] if results.across == "expert" else given[0].merged(), given[1].merged()
 
     # Names that differ only in case are one, unless they stand side by side.
@@ -83,7 +87,8 @@ def lay_out(
         )
     heard = ~np.isnan(costs).all((1, 2))  # A log has rows for its bookkeeping alone.
     if not heard.all():
-        costs, weights = costs[heard], None if weights is None else weights[heard]
+        costs = costs[heard]
+        weights = None if weights is None else weights[heard]
     costs, models = _without_summaries(costs, experts.names, reading)
     return Grid(
         costs, list(itertools.compress(days.names, heard)), models, servers.names, reading, weights
@@ -129,7 +134,8 @@ def _numbers(
 
 def _place(values: np.ndarray, cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
     """None if a cell has two values. Rows may share a day where they fill different columns."""
-    costs, filled = np.full(shape, np.nan), ~np.isnan(values)
+    costs = np.full(shape, np.nan)
+    filled = ~np.isnan(values)
     used = slice(None) if filled.all() else filled
     costs.reshape(-1)[cells[used]] = values[used]
     return costs if costs.size - np.isnan(costs).sum() == filled.sum() else None

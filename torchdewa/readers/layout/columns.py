@@ -32,7 +32,9 @@ class Columns:
     """
 
     def __init__(self, table: Table, headers: Headers, unused: dict[int, str]) -> None:
-        self.table, self.header, self.unused = table, table.header, dict(unused)
+        self.table = table
+        self.header = table.header
+        self.unused = dict(unused)
         self.keys: dict[str, list[int]] = {"day": [], "expert": [], "server": [], "repeat": []}
         self._labels: dict[int, tuple[list[str], np.ndarray]] = {}
         for role in ("day", "expert", "server"):
@@ -57,7 +59,8 @@ class Columns:
     def keep(self, rows: np.ndarray) -> "Columns":
         kept = copy.copy(self)
         if not rows.all():
-            kept.table, kept._labels = self.table.keep(rows), {}
+            kept.table = self.table.keep(rows)
+            kept._labels = {}
         return kept
 
     def count(self, places: Collection[int]) -> int:
@@ -104,7 +107,8 @@ class Columns:
 
     def _named(self, role: str, headers: Headers) -> list[int]:
         """The column of the role's own name, or those that the user gives, between commas."""
-        places, given = words.candidates(self.header, role, headers)[0], headers[role]
+        places = words.candidates(self.header, role, headers)[0]
+        given = headers[role]
         if len(places) > 1:
             raise ValueError(f"it has the column {self.header[places[0]]!r} twice. Rename one.")
         if places or given is None:

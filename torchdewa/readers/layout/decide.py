@@ -36,9 +36,12 @@ def to_grid(table: Table, options: Options) -> Grid:
 
     # One metric. It may be named in the headers of folds, or in a column.
     if found := folds.simplify(table, options, reading):
-        table, names, failed = found.table, [found.metric] * bool(found.metric), found.failed
+        table = found.table
+        names = [found.metric] * bool(found.metric)
+        failed = found.failed
         options = options._replace(headers=dict.fromkeys(options.headers))
-    columns, given = _columns(table, options, {}), options.headers["cost"]
+    columns = _columns(table, options, {})
+    given = options.headers["cost"]
     if not found:
         table, names, place = metrics.in_rows(columns, options, reading)
         if place is not None:
@@ -151,7 +154,8 @@ def _stated(
 
 def _hints(columns: Columns, results: Values) -> Iterator[tuple[str, bool | None]]:
     """What else speaks of the direction, the strongest first."""
-    table, header = columns.table, columns.header
+    table = columns.table
+    header = columns.header
     if results.across is None:
         yield f"the name {(name := header[results.places[0]])!r}", words.measure(name).higher
     for place, reason in columns.unused.items():

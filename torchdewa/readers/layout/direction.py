@@ -19,7 +19,8 @@ def settle(
 ) -> None:
     """From the user, the file's own word, the `names` of the metrics, or else the first hint."""
     if options.higher is not None:
-        reading.higher, reading.why = options.higher, "as you asked"
+        reading.higher = options.higher
+        reading.why = "as you asked"
         return
     votes = {name: stated.get(name, words.measure(name).higher) for name in names}
     ways = set(votes.values()) - {None}
@@ -30,7 +31,8 @@ def settle(
         reading.unclear(Unclear(cause, [{"cost": ",".join(kind)} for kind in (up, down)]))
         return
     if names and all(name in stated for name in names):
-        reading.higher, reading.why = bool(ways.pop()), stated_by
+        reading.higher = bool(ways.pop())
+        reading.why = stated_by
         return
     voters = [name for name in votes if votes[name] is not None]
     is_named = bool(voters) and 2 * len(voters) >= len(votes)
@@ -45,4 +47,5 @@ def settle(
             "`maximize` (--maximize) or `minimize` (--minimize)."
         )
     elif source:
-        reading.higher, reading.why = bool(higher), f"going by {source}"
+        reading.higher = bool(higher)
+        reading.why = f"going by {source}"

@@ -24,7 +24,9 @@ class Folds(NamedTuple):
 
 def simplify(table: Table, options: Options, reading: Reading) -> Folds | None:
     """None, if it is no such table."""
-    header, headers, metrics = table.header, options.headers, _metrics(table.header)
+    header = table.header
+    headers = options.headers
+    metrics = _metrics(table.header)
     keyed = any(words.candidates(header, role, headers)[0] for role in ("day", "server"))
     if not metrics or keyed or options.models_in == "columns":
         return None
@@ -92,7 +94,8 @@ def _demote(
         places = find(table.header, name)
         return numbers.parse_either(table.text(places[0])) if places else None
 
-    iterations, means = column("iter"), column(f"mean_{metric}")
+    iterations = column("iter")
+    means = column(f"mean_{metric}")
     iterations = np.zeros(len(names)) if iterations is None else np.nan_to_num(iterations)
     last: dict[str, float] = {}
     for name, iteration in zip(names, iterations, strict=True):

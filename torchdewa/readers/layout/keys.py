@@ -37,7 +37,8 @@ def _holds_dates(columns: Columns, place: int) -> bool:
 
 def complete(columns: Columns, values: list[int], headers: Headers, reading: Reading) -> None:
     """Add keys until each row is told apart, and drop those that only describe a row."""
-    keys, header = columns.keys, columns.header
+    keys = columns.keys
+    header = columns.header
     guessed = {
         role: keys[role]
         for role in ("day", "server")
@@ -46,7 +47,8 @@ def complete(columns: Columns, values: list[int], headers: Headers, reading: Rea
     }
     spare = [i for i in columns.free("text", "numbers") if len(values) > 1 or i not in values]
     spare = [i for i in spare if not columns.is_index(i) or columns.kinds[i] == "text"]
-    day, keys["day"] = keys["day"], [] if "day" in guessed else keys["day"]
+    day = keys["day"]
+    keys["day"] = [] if "day" in guessed else keys["day"]
     for place in sorted(spare, key=lambda i: header[i] not in columns.table.levels):
         role = "repeat" if words.has(words.REPEAT, header[place]) else "server"
         known = role == "repeat" or words.has(words.EXAMPLE, header[place])
@@ -89,7 +91,9 @@ def _by_their_labels(
     columns: Columns, spare: list[int], values: list[int], reading: Reading
 ) -> None:
     """The rows would be paired by position, so look for a key of any name."""
-    keys, header, taken = columns.keys, columns.header, columns.taken
+    keys = columns.keys
+    header = columns.header
+    taken = columns.taken
     models = keys["expert"]
     spare = [i for i in spare if not words.measure(header[i]).metric]
     if not models:  # Each row has all the models, so a key only has to name it.

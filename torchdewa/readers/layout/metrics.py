@@ -39,7 +39,8 @@ def in_rows(
     columns: Columns, options: Options, reading: Reading
 ) -> tuple[Table, list[str], int | None]:
     """If a column names each row's metric: the rows of one, the names kept, and that column."""
-    table, given = columns.table, options.headers["cost"]
+    table = columns.table
+    given = options.headers["cost"]
     place = next((i for i in columns.free("text") if _names_metrics(columns, i)), None)
     if place is None:
         return table, [], None
@@ -92,7 +93,8 @@ def _counts(columns: Columns, place: int) -> bool:
 def _main(table: Table, columns: Columns, place: int, reading: Reading) -> np.ndarray:
     """The rows of each task's main metric. Tasks that go the other way, or on another scale, go."""
     labels, index = columns.labels(place)
-    tasks, task_of = list(table.main), np.zeros_like(index)
+    tasks = list(table.main)
+    task_of = np.zeros_like(index)
     if "task" in table.header:
         tasks, task_of = columns.labels(table.header.index("task"))
     main = np.array([table.main.get(task, "") for task in tasks])
@@ -117,7 +119,8 @@ def in_headers(
     columns: Columns, places: list[int], options: Options, reading: Reading
 ) -> list[int]:
     """The one of these columns, each a metric, that can be meant."""
-    header, higher = columns.header, bool(options.higher)
+    header = columns.header
+    higher = bool(options.higher)
     likely = [i for i in places if fold(header[i]) == "cost"] or places
     for fits in (
         lambda name: words.measure(name).higher is higher,

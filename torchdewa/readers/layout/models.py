@@ -19,7 +19,8 @@ def find_models(columns: Columns, values: list[int], options: Options, reading: 
     """Set the "expert" keys. None are set if the models are the headers of `values`."""
     if columns.keys["expert"] or options.models_in == "columns":
         return
-    header, levels = columns.header, columns.table.levels
+    header = columns.header
+    levels = columns.table.levels
     names = [header[i] for i in values]
     forced = options.models_in == "rows"
     if (
@@ -122,7 +123,8 @@ def _by_structure(columns: Columns, place: int, values: list[int]) -> float:
 
     A table sums up over its tasks, and describes its models.
     """
-    labels, header = columns.labels(place)[0], columns.header
+    labels = columns.labels(place)[0]
+    header = columns.header
     if all(map(_DATE.match, labels[:100])):
         return -1.0
     is_summed = any(_sums_up(columns, i, values) for i in values)

@@ -24,7 +24,9 @@ _UNLIKE, _TOO_GOOD = 30, 3  # Times the usual size of a column's numbers.
 def on_layout(
     columns: Columns, results: Values, metrics: list[str], options: Options, reading: Reading
 ) -> None:
-    header, keys, notes = columns.header, columns.keys, reading.notes
+    header = columns.header
+    keys = columns.keys
+    notes = reading.notes
     _describe(columns, results, metrics, reading)
     guessed = [
         f"{columns.named(places)} as the {_ROLES[role]}"
@@ -48,7 +50,8 @@ def on_layout(
 
 
 def _describe(columns: Columns, results: Values, metrics: list[str], reading: Reading) -> None:
-    keys, names = columns.keys, [columns.header[i] for i in results.places]
+    keys = columns.keys
+    names = [columns.header[i] for i in results.places]
     if not keys["expert"] or columns.table.main:
         reading.models = "the runs" if keys["expert"] else "the columns"
     elif (first := columns.header[keys["expert"][0]]) in columns.table.levels:
@@ -134,7 +137,8 @@ def refuse_gaps(
     if (short := gaps.any(1) & ~gaps.all(1)).any():
         day_of, server_of = (np.broadcast_to(axis.places, shape) for axis in (days, servers))
         cell = np.unravel_index(short[day_of, server_of].argmax(), shape)
-        day, server = day_of[cell], server_of[cell]
+        day = day_of[cell]
+        server = server_of[cell]
         lacking = listed(repr(experts.names[i]) for i in np.flatnonzero(gaps[day, :, server]))
         raise ValueError(
             f"the cost of expert {lacking} is missing on day {days.names[day]}, server "
@@ -153,7 +157,8 @@ def refuse_repeats(
             break
     else:
         raise ValueError(f"two of the columns {columns.named(results.places)} are one. Remove one.")
-    row, first = int(rows[again[0]]), int(rows[firsts[inverse[again[0]]]])
+    row = int(rows[again[0]])
+    first = int(rows[firsts[inverse[again[0]]]])
     table = columns.table
     keys = [f"{columns.header[i]} {table.text(i)[row].as_py()!r}" for i in columns.taken]
     cause = f"row {table.row(row)} is a duplicate of row {table.row(first)}"

@@ -44,7 +44,9 @@ def candidates(columns: Columns) -> list[int]:
 
 
 def of_models_in_headers(columns: Columns, options: Options, reading: Reading) -> Values:
-    header, places, given = columns.header, candidates(columns), options.headers["cost"]
+    header = columns.header
+    places = candidates(columns)
+    given = options.headers["cost"]
     if not columns.keys["day"] and len(places) > 1 and _counts_up(columns, places[0]):
         columns.keys["day"] = [places.pop(0)]
     if given is not None:
@@ -84,7 +86,8 @@ def of_models_in_headers(columns: Columns, options: Options, reading: Reading) -
 def of_models_in_rows(
     columns: Columns, options: Options, reading: Reading, given: str | None
 ) -> Values:
-    header, places = columns.header, candidates(columns)
+    header = columns.header
+    places = candidates(columns)
     if given is not None:
         places = metrics.require_given(columns, places, given)
     else:
@@ -181,7 +184,8 @@ def _is_statistic(name: str) -> bool:
 
 
 def _is_mean_of(columns: Columns, place: int, places: list[int]) -> bool:
-    own, rest = columns.head(place), [columns.head(i) for i in places if i != place]
+    own = columns.head(place)
+    rest = [columns.head(i) for i in places if i != place]
     if len(rest) < 2 or any(len(column) != len(own) for column in rest):
         return False
     named = any(words.measure(columns.header[i]).is_pure for i in places if i != place)
@@ -199,7 +203,8 @@ def _unlike(columns: Columns, places: list[int], factor: float = 30) -> list[int
     """Those whose numbers are far larger than the rest's, or a ranking, among percentages."""
     heads = [columns.head(i) for i in places[:200]]
     sizes = np.array([np.abs(head).max(initial=0) for head in heads])
-    usual, odd = np.sort(sizes)[(len(sizes) - 1) // 2], []
+    usual = np.sort(sizes)[(len(sizes) - 1) // 2]
+    odd = []
     for place, head, size in zip(places, heads, sizes, strict=False):
         ranking = len(head) > 2 and np.array_equal(head, np.arange(1, len(head) + 1))
         bounded = (usual <= 1 and size > 10) or (
@@ -217,7 +222,8 @@ def _is_rate(columns: Columns, place: int, numeric: list[int]) -> bool:
     others = [i for i in numeric if not words.may_be_a_rate(columns.header[i])]
     if not others or any(words.measure(columns.header[i]).metric for i in others):
         return bool(others)
-    own, rest = columns.head(place), np.concatenate([columns.head(i) for i in others])
+    own = columns.head(place)
+    rest = np.concatenate([columns.head(i) for i in others])
     return bool(len(own) and len(rest) and 5 * np.median(own) < np.median(np.abs(rest)))
 
 

@@ -91,14 +91,21 @@ class Evidence(Tables):
         Args:
             met: The shards on which some pair is known.
         """
-        shards, pairs, models = lineup.shards, lineup.pairs, lineup.models
-        gap, count = self.gap.take(pairs), self.count.take(pairs)
+        shards = lineup.shards
+        pairs = lineup.pairs
+        models = lineup.models
+        gap = self.gap.take(pairs)
+        count = self.count.take(pairs)
         ages = now - self.read_in.take(pairs)
-        known, levels, rows = count > 0, costs - gap, np.arange(len(shards))
+        known = count > 0
+        levels = costs - gap
+        rows = np.arange(len(shards))
         trusted = count * calm
         well_known = 2 * trusted > trusted.max(1, keepdims=True)
         reference = np.where(well_known, ranks[models], np.inf).argmin(1)
-        level, vouched, sizes = levels[rows, reference], calm[rows, reference], good.sum(1)
+        level = levels[rows, reference]
+        vouched = calm[rows, reference]
+        sizes = good.sum(1)
         if np.count_nonzero(vouched) < len(rows):
             first = row_medians(costs, good)[:, 0]
             level = np.where(vouched, level, np.where(met[shards], self.level[shards], first))
@@ -127,7 +134,9 @@ class Evidence(Tables):
     def margins(self, best: int, weights: np.ndarray, rated: np.ndarray, risk: float) -> np.ndarray:
         """Half the width of the interval of each model's weighted gap to `best`."""
         used = weights > 0
-        gap, count, squares = self.gap[used], self.count[used], weights[used] ** 2
+        gap = self.gap[used]
+        count = self.count[used]
+        squares = weights[used] ** 2
         shared = np.minimum(count, count[:, [best]])
         whole = shared.all(0) & (np.minimum(self.readings, self.readings[best]) >= _FEWEST)
         each = 1 / np.maximum(shared, 1)
@@ -151,7 +160,8 @@ class Evidence(Tables):
         self, shards: np.ndarray, level: np.ndarray, heard: np.ndarray, ages: np.ndarray
     ) -> None:
         """Only the displayed estimates need it. It has no noise to fear, so it forgets sooner."""
-        count, old = self.level_count[shards], self.level[shards]
+        count = self.level_count[shards]
+        old = self.level[shards]
         if self._half_life < math.inf:
             count *= (0.5 ** (4 / self._half_life)) ** ages
         count += heard

@@ -40,9 +40,11 @@ class Failures(Tables):
         self.calls[()] += np.count_nonzero(good) + (failures := np.count_nonzero(bad))
         if not (failures or self.open):
             return np.zeros(len(shards), bool)
-        before, fine = self.of_pair[shards], good.any(1)
+        before = self.of_pair[shards]
+        fine = good.any(1)
         self.of_shard[shards[fine]] = 0
-        broken, sound = ~fine & (bad.sum(1) > 1), met & (self.of_shard == 0)
+        broken = ~fine & (bad.sum(1) > 1)
+        sound = met & (self.of_shard == 0)
         sound[shards] = fine | (sound[shards] & ~broken)
         broken &= sound.any()
         self.of_shard[shards[broken]] += 1
@@ -61,6 +63,7 @@ class Failures(Tables):
         """The models that rank last, and those of them that are given up on."""
         if not self.open:
             return np.zeros(len(rated), bool), np.zeros(len(rated), bool)
-        streak, limit = self.of_pair.max(0, initial=0), self.limit
+        streak = self.of_pair.max(0, initial=0)
+        limit = self.limit
         failed = (streak > 0) & (~rated | (np.maximum(streak, self.of_model) >= limit))
         return failed, streak >= limit + _LAST_CHANCES

@@ -16,7 +16,8 @@ from .tables import Tables, middle
 _SKILL_DRIFT, _DETAIL_DRIFT, _PRIOR = np.array(
     [(0, 0.003, 3), (0.1, 500, 1), (0.4, 1, 1), (10, 20, 0.7), (150, 15, 2.5)]
 ).T
-_FILTERS, _LOGITS = len(_PRIOR), np.log(_PRIOR)
+_FILTERS = len(_PRIOR)
+_LOGITS = np.log(_PRIOR)
 _FILTER_NUMBERS = np.arange(_FILTERS)[:, None, None]
 _TEMPER = 0.3  # Errors are far from independent, so their likelihood is softened.
 # A filter that predicts single pairs a little better may still follow their noise in the total. So
@@ -72,12 +73,15 @@ class Forecast(Tables):
                 _FILTERS, -1
             )
 
-        detail, doubt = self.detail.take(pairs), self.detail_doubt.take(pairs)
+        detail = self.detail.take(pairs)
+        doubt = self.detail_doubt.take(pairs)
         drifted = doubt + self._detail_drift * ages
-        surprise, spread = costs - self.skill.take(models) - detail, 1 + drifted
+        surprise = costs - self.skill.take(models) - detail
+        spread = 1 + drifted
         trust = calm / (spread + self.skill_doubt.take(models))
         surprise -= ((trust * surprise).sum(2) / (trust.sum(2) + 1e-300))[..., None]
-        sizes, fresh = calm.sum(1, keepdims=True), good ^ calm
+        sizes = calm.sum(1, keepdims=True)
+        fresh = good ^ calm
         if np.count_nonzero(fresh):
             surprise -= (sizes == 0) * (costs - gaps)
 
@@ -103,7 +107,8 @@ class Forecast(Tables):
 
     def totals(self, weights: np.ndarray, known: np.ndarray | None) -> np.ndarray:
         """Each model's weighted sum of gaps, over the `known` pairs or over all: `[n]`."""
-        logits, checks = _LOGITS, self.checks.sum()
+        logits = _LOGITS
+        checks = self.checks.sum()
         self._usual = self.error.sum() / _FILTERS / max(checks, 1e-300)
         if self._usual:
             misfit = np.log(self.error / self._usual + 0.5) @ self.checks

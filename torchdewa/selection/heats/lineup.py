@@ -22,7 +22,8 @@ class Lineup:
     """
 
     def __init__(self, shards: np.ndarray, told: np.ndarray) -> None:
-        self.shards, self._n = shards, told.shape[1]
+        self.shards = shards
+        self._n = told.shape[1]
         self.heats = np.arange(len(shards))[:, None]
         if told.size <= _FEW_CELLS:
             self.models = np.arange(self._n)[None].repeat(len(shards), 0)

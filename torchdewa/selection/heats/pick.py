@@ -30,10 +30,13 @@ class Pick(Tables):
 
     def learn(self, losses: np.ndarray, leader: int, playing: np.ndarray) -> None:
         """Take unbiased estimates of the round's costs, but for a shift that all share."""
-        gap, overspent, own = float(self.gap), float(self.overspent), losses - losses[leader]
+        gap = float(self.gap)
+        overspent = float(self.overspent)
+        own = losses - losses[leader]
         lags = np.where(playing, [self.lag, self.lag + own], np.inf)
         mass, least = self._mass(lags)
-        (before, after), (start, end) = mass.sum(1).tolist(), least[:, 0].tolist()
+        (before, after) = mass.sum(1).tolist()
+        (start, end) = least[:, 0].tolist()
         expected = float(mass[0] @ own) / before
         mixed = end - start - self._temperature() * math.log(after / before)
         self.overspent[()] = self._decay * overspent - expected * (overspent <= gap)
@@ -44,5 +47,6 @@ class Pick(Tables):
         return max(float(self.gap) / math.log(max(len(self.lag), 2)), 1e-300)
 
     def _mass(self, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        least, temperature = lags.min(-1, keepdims=True), self._temperature()
+        least = lags.min(-1, keepdims=True)
+        temperature = self._temperature()
         return np.exp(np.maximum(least - lags, -800 * temperature) / temperature), least

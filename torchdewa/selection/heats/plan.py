@@ -16,7 +16,8 @@ from .tables import Tables
 _RANDOM_SHARE = 0.1  # Of the budget. Those heats give every pair a chance in every round.
 _LEAST_CHANCE = 0.07
 _ACQUAINTED = 32  # The readings of a model before its lag, and not just its rank, counts.
-_GOLDEN, _SILVER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_SILVER = math.sqrt(2) - 1
 _NEVER = -1e9
 _MANY_MODELS = 1000  # From here on, the time of a sort matters more than the number of calls.
 _TURNS, _HEATS, _PICK = range(3)
@@ -61,8 +62,10 @@ class Heats(Tables):
 
     def __init__(self, rules: Rules) -> None:
         super().__init__()
-        self.rules, self.failures = rules, Failures()
-        self.evidence, self.picker = Evidence(rules.half_life), Pick(rules.half_life)
+        self.rules = rules
+        self.failures = Failures()
+        self.evidence = Evidence(rules.half_life)
+        self.picker = Pick(rules.half_life)
         self.forecast = Forecast(rules.half_life) if rules.half_life else None
         self._generator = np.random.default_rng(rules.seed)
         self._first_state = self._generator.bit_generator.state
@@ -70,7 +73,8 @@ class Heats(Tables):
     def arrange(self, shards: np.ndarray, models: np.ndarray, weights: np.ndarray) -> None:
         """As `rearrange`, with the shards' new weights."""
         self.rearrange(shards, models)
-        self._weights, new = weights / (weights.sum() or 1), np.isnan(self.turn)
+        self._weights = weights / (weights.sum() or 1)
+        new = np.isnan(self.turn)
         self.turn[new] = self._draws(_TURNS, len(new))[new]
         self.visited[new] *= 1 + self.turn[new]
         self.owed[new] = self.rules.warm_start or self.round > 0
@@ -83,8 +87,10 @@ class Heats(Tables):
 
     def ask(self) -> Question:
         """The heats of this round. It changes nothing."""
-        (s, n), chances = self.evidence.gap.shape, self._chances()
-        asked, unmet = self._due(), None if self._known is None else ~self._met
+        (s, n) = self.evidence.gap.shape
+        chances = self._chances()
+        asked = self._due()
+        unmet = None if self._known is None else ~self._met
         usual_size = max(float(chances.sum()), 1)
 
         def entrants(shards: np.ndarray, turns: np.ndarray) -> np.ndarray:
@@ -94,14 +100,16 @@ class Heats(Tables):
             return entries if unmet is None else entries | unmet[shards, None] & self._playing
 
         # The purse buys heats on the shards that have waited longest.
-        free, purse = np.count_nonzero(asked), float(self.purse) + self.rules.budget * n * s
+        free = np.count_nonzero(asked)
+        purse = float(self.purse) + self.rules.budget * n * s
         if purse > 0:
             waiting = ((self.visited - float(self.round)) * self._pace).argsort(kind="stable")
             waiting = waiting if unmet is None else waiting[~(self.owed & unmet)[waiting]]
             waiting = waiting[: math.ceil(purse / min(n, 2))]
             while purse > 0 and len(waiting):
                 enough = math.ceil(purse / usual_size) + 1  # Unless these heats are small.
-                offered, waiting = waiting[:enough], waiting[enough:]
+                offered = waiting[:enough]
+                waiting = waiting[enough:]
                 entries = entrants(offered, self.turn[offered])
                 prices = entries.sum(1).cumsum()
                 bought = prices.searchsorted(purse) + 1
@@ -111,7 +119,8 @@ class Heats(Tables):
         # A few more are drawn, whatever the purse holds, or an adversary could foresee them all.
         sizes = usual_size if unmet is None else np.where(unmet, n, usual_size)
         rate = _RANDOM_SHARE * self.rules.budget * n / sizes
-        draws, lucky = self._draws(_HEATS, s) / rate, {}
+        draws = self._draws(_HEATS, s) / rate
+        lucky = {}
         if len(drawn := (draws < 1).nonzero()[0]):
             luck = entrants(drawn, draws[drawn]) & ~asked[drawn]
             odds = np.full(s, np.minimum(rate, 1))[drawn, None]
@@ -128,10 +137,13 @@ class Heats(Tables):
 
         Returns the rows in which the shard is to blame for the failures.
         """
-        evidence, now, good = self.evidence, int(self.round), told & np.isfinite(costs)
+        evidence = self.evidence
+        now = int(self.round)
+        good = told & np.isfinite(costs)
         broken = self.failures.learn(shards, good, told ^ good, self._met)
         lineup = Lineup(shards, told)
-        good, costs = lineup.pack(good), lineup.pack(costs)
+        good = lineup.pack(good)
+        costs = lineup.pack(costs)
         costs = np.minimum(np.maximum(np.where(good, costs, 0), -_LARGEST), _LARGEST)
         levels = costs - evidence.gap.take(lineup.pairs)
         self._weigh(question, lineup, levels, good)
@@ -158,17 +170,22 @@ class Heats(Tables):
         return self.picker.draw(self.leader, self._rated & self._playing, self._draws(_PICK, 1)[0])
 
     def standings(self, tolerance: float, confidence: float) -> Standings:
-        evidence, best, rated, failed = self.evidence, self.leader, self._rated, self._failed
+        evidence = self.evidence
+        best = self.leader
+        rated = self._rated
+        failed = self._failed
         estimate, behind, low, high = np.full((4, len(rated)), np.nan)
         if rated[best]:
             means = self._means(self._shares @ evidence.gap)
-            behind, centres = self._behind, means - means[best]
+            behind = self._behind
+            centres = means - means[best]
             estimate = self._shares @ evidence.level + means[best] + behind
             margins = evidence.margins(best, self._shares, rated, 1 - confidence)
             if (~self._met & (self.failures.of_shard < self.failures.limit)).any():
                 margins = margins + np.inf  # A shard has yet to be heard.
             margins[best] = 0
-            low, high = np.minimum(behind, centres) - margins, np.maximum(behind, centres) + margins
+            low = np.minimum(behind, centres) - margins
+            high = np.maximum(behind, centres) + margins
         tie = _ROUNDING * (np.abs(evidence.level).max(initial=0) + abs(estimate[best]))
         if tolerance < tie or not tolerance:
             is_out = low > tie - tolerance  # A lead that rounding could make is no lead.
@@ -189,7 +206,8 @@ class Heats(Tables):
         count = self.evidence.count
         if self._known is not None:  # None stands for all, which they stay.
             known: Any = count > 0
-            self._met, self._rated = known.any(1), known.any(0)
+            self._met = known.any(1)
+            self._rated = known.any(0)
             self._known = None if known.size and known.all() else known
             self._shares = self._weights * self._met / (self._weights @ self._met or 1)
         self._failed, self._given_up = self.failures.verdicts(self._rated)
@@ -197,9 +215,11 @@ class Heats(Tables):
         totals = self.forecast.totals(self._shares, self._known) if self.forecast else None
         means = self._means(self._shares @ self.evidence.gap if totals is None else totals)
         order = _order(self._failed, means, self.incumbent)
-        self.leader, self._ranks = int(order[0]), np.empty(len(order))
+        self.leader = int(order[0])
+        self._ranks = np.empty(len(order))
         self._ranks[order] = self._all_ranks
-        self._behind, self.incumbent = means - means[self.leader], self._ranks == 1
+        self._behind = means - means[self.leader]
+        self.incumbent = self._ranks == 1
 
     def _means(self, totals: np.ndarray) -> np.ndarray:
         """Over the shards that each model has met. NaN if there are none."""
@@ -225,7 +245,8 @@ class Heats(Tables):
         """The pairs on top of the budget, `[s, n]`: unknown ones, and those that failed."""
         if self._known is None and not self.failures.open:
             return np.zeros(self.evidence.gap.shape, bool)
-        failures, known = self.failures, self.evidence.count > 0
+        failures = self.failures
+        known = self.evidence.count > 0
         due = (~known & (self._met | self.owed)[:, None]) | (failures.of_pair > 0)
         if self.round % math.ceil(1 / self.rules.budget) and not self._failed.all():
             due &= ~self._given_up & (self._met | (failures.of_shard < failures.limit))[:, None]
@@ -238,7 +259,8 @@ class Heats(Tables):
         self, question: Question, lineup: Lineup, levels: np.ndarray, good: np.ndarray
     ) -> None:
         """Give `pick` the gaps, corrected by each surprise over its chance, which is unbiased."""
-        best, shards = self.leader, lineup.shards
+        best = self.leader
+        shards = lineup.shards
         is_leader = good & (lineup.models == best)
         at_leader = lineup.heats, is_leader.argmax(1, keepdims=True)
         surprises = (levels - levels[at_leader]) * (good & is_leader[at_leader])

@@ -31,7 +31,8 @@ class ShardSums:
             return weights @ table
         s = len(weights)
         if weights is not self._weights:
-            self._weights, self._sums = weights, {}
+            self._weights = weights
+            self._sums = {}
             self._group_size = max(math.isqrt(s), _LEAST_CELLS * s // table.size)
         total = np.zeros_like(table[..., 0, :])
         for first in range(0, s, self._group_size):

@@ -19,7 +19,8 @@ class WorstHeats(Tables):
 
     def __init__(self, rules: Rules) -> None:
         super().__init__()
-        self.rules, self.pooled = rules, Heats(rules)
+        self.rules = rules
+        self.pooled = Heats(rules)
         self.pooled.rearrange(_ONE - 1, _ONE[:0])
 
     @property
@@ -50,7 +51,8 @@ class WorstHeats(Tables):
         if self.heard.any() and not self.heard[shards[fine]].all():  # The old maxima lacked it.
             self.pooled.arrange(_ONE - 1, np.arange(told.shape[1]), np.ones(1))
         self.heard[shards[fine]] = True
-        told, failed = told & ~broken[:, None], ~np.isfinite(costs)
+        told = told & ~broken[:, None]
+        failed = ~np.isfinite(costs)
         self.last[shards] = np.where(told & ~failed, costs, self.last[shards])
         failures = (told & failed).any(0)
         worst = np.where(failures, np.nan, self.last.max(0, initial=-np.inf))[None]

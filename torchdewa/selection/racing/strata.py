@@ -71,7 +71,9 @@ class Strata:
         self._variances = (scatter + variance) / (count + 1)
 
     def guess(self, sums: np.ndarray) -> Guess:
-        count, total, squares = sums[..., 0, :], sums[..., 1, :], sums[..., 2, :]
+        count = sums[..., 0, :]
+        total = sums[..., 1, :]
+        squares = sums[..., 2, :]
         shift = (total - count * self._means).sum(-1) / (count.sum(-1) + _PRIOR / 2)
         prior = self._means + shift[..., None]
         means = (total + _PRIOR * prior) / (count + _PRIOR)
