@@ -51,7 +51,7 @@ CASES = {
 def ever_decided(
     name: str, half_life: float | None, seed: int, rounds: int = 200, confidence: float = 0.95
 ) -> bool:
-    (score, s, n, weights) = CASES[name]
+    score, s, n, weights = CASES[name]
     generator = np.random.default_rng(seed)
     options = {"weights": weights, "half_life": half_life, "seed": seed, "confidence": confidence}
     selector = td.Selector(range(n), range(s), lambda i, j: score(generator, i, j), 0.5, **options)

@@ -56,8 +56,8 @@ def contest(
     size = costs.shape[1:]
     options = {"aggregation": over, "runs": runs, "seed": seed}
     on = partial(play, costs=costs, present=present)
-    (ewa, most) = on(td.EWA(*size, **options))
-    (ours, words) = on(td.DEWA_T(*size, **options))
+    ewa, most = on(td.EWA(*size, **options))
+    ours, words = on(td.DEWA_T(*size, **options))
     fitted = on(td.for_budget(*size, words, **options))[0]
     sync = on(td.EWA(*size, every=math.ceil(most / words), **options))[0]
     return [ewa, ours, fitted, sync, words / most]

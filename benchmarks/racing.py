@@ -35,7 +35,7 @@ def by_subset(costs: np.ndarray, scores: int) -> int:
 
 def by_ucb_e(costs: np.ndarray, scores: int) -> int:
     """With a = 1 on costs scaled to [0, 1], as in Zhou et al.'s banditeval."""
-    (n, size) = costs.shape
+    n, size = costs.shape
     totals = (costs / costs.max()).cumsum(1)
     depths = np.ones(n, int)
     queue = sorted((totals[i, 0] - 1, i) for i in range(n))
@@ -49,7 +49,7 @@ def by_ucb_e(costs: np.ndarray, scores: int) -> int:
 
 def by_halving(costs: np.ndarray, scores: int) -> int:
     """Its strongest form: one order for all, no score thrown away, and the budget known."""
-    (n, size) = costs.shape
+    n, size = costs.shape
     totals = costs.cumsum(1)
     depth = 0
     alive = np.arange(n)

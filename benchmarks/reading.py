@@ -50,7 +50,8 @@ def main() -> None:
     print(machine())
     with tempfile.TemporaryDirectory() as folder:
         for rows in (most // 10, most):
-            write(path := Path(folder, "costs.csv"), rows)
+            path = Path(folder, "costs.csv")
+            write(path, rows)
             table.append([rows])
             for reader in ("torchdewa.load_costs", "pandas.read_csv"):
                 output = subprocess.check_output(

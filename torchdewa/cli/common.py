@@ -19,7 +19,8 @@ _WRITTEN = ".", "results.json", "results.csv", "models.csv"  # The output folder
 
 def count(text: str) -> int:
     """An option's value of 1 or more. It may be written as 1e9."""
-    if not 1 <= (number := float(text)) < 2**63 or not number.is_integer():
+    number = float(text)
+    if not 1 <= number < 2**63 or not number.is_integer():
         raise argparse.ArgumentTypeError(f"must be a whole number >= 1, but got {text}")
     return int(number)
 

@@ -68,7 +68,8 @@ def run(options: argparse.Namespace) -> None:
     device = common.usable_device(options.device)
     scale = optional_positive("--scale", options.scale)
     given = other_ways.load_or_explain(options)
-    shifted = _shifted(given, is_norm := 1 < p < math.inf)
+    is_norm = 1 < p < math.inf
+    shifted = _shifted(given, is_norm)
     ranked = shifted if is_norm else given
     data = weighted(shifted)
     models = rank_models(ranked, p, options.rank_by)
@@ -138,7 +139,8 @@ def _speaks_of_learners(options: argparse.Namespace) -> bool:
 
 def _shifted(data: NamedCosts, is_norm: bool) -> NamedCosts:
     """Costs of at least 0, which most learners need. Only a norm's regret changes with that."""
-    if (least := float(data.costs.min())) >= 0:
+    least = float(data.costs.min())
+    if least >= 0:
         return data
     costs = data.costs.double() - least
     costs = costs if data.present is None else torch.where(data.present[:, None], costs, 0)

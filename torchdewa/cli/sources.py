@@ -94,7 +94,8 @@ def load(options: argparse.Namespace) -> NamedCosts:
 
     if is_hpob(path):
         # Its numbers are accuracies in any case.
-        if foreign := [_TABLE[name] for name in given(_TABLE) if name != "maximize"]:
+        foreign = [_TABLE[name] for name in given(_TABLE) if name != "maximize"]
+        if foreign:
             raise ValueError(f"{foreign[0]} is for tables, not for HPO-B's format. Leave it out.")
         limits = {"days": options.days, "max_cells": options.max_cells}
         own: dict[str, Any] = {"normalize": options.file is not None} | given(_HPOB)
@@ -102,7 +103,8 @@ def load(options: argparse.Namespace) -> NamedCosts:
         kept = chosen(data.experts, options.experts or ["*"])
         experts = [data.experts[i] for i in kept]
         return dataclasses.replace(data, costs=data.costs[:, kept].contiguous(), experts=experts)
-    if foreign := [_HPOB[name] for name in given(_HPOB)]:
+    foreign = [_HPOB[name] for name in given(_HPOB)]
+    if foreign:
         raise ValueError(f"{foreign[0]} is for HPO-B's format, not for {path.name}. Leave it out.")
     own = given(_TABLE) | {"experts": options.experts, "missing": options.missing}
     conditions = options.where or []

@@ -34,7 +34,8 @@ def verdict_on(data: NamedCosts, models: list[Model], p: float, by: str) -> Verd
     value = f"a {what} of {best.per_cell:.4g}" if is_a_mean else f"a cost of {best.cost:.4g}"
     winner = f"Best in hindsight: {best.name}, with {value}."
     close = [model for model in models[1:] if not model.beaten]
-    if names := [m.name for m in close if m.margin is not None or not m.behind]:
+    names = [m.name for m in close if m.margin is not None or not m.behind]
+    if names:
         winner += f" There is no clear winner: its lead over {listed(names, 3)} may be chance."
 
     cautions = [*_on_gaps(data, models), *_on_choices(data, best.name, p, by)]
@@ -117,7 +118,8 @@ def _on_gaps(data: NamedCosts, models: list[Model]) -> list[str]:
     best = models[0]
     reading = data._reading
     found = []
-    if low := [model.name for model in models if model.name in reading.tiers]:
+    low = [model.name for model in models if model.name in reading.tiers]
+    if low:
         found.append(f"Ranked below the rest, since {reading.demoted}: {listed(low, 3)}.")
     if data._filled is None:
         return found
@@ -146,7 +148,8 @@ def _on_choices(data: NamedCosts, best: str, p: float, by: str) -> list[str]:
         found.append(f"The direction is a guess. If {way} is better ({flag}), {other} leads.")
     if by == "mean" and reading.timed and len(data.costs) > 1:
         others = [(way, leader(data, p, way)) for way in ("last", "best")]
-        if ways := [f"--rank-by {way} gives {name}" for way, name in others if name != best]:
+        ways = [f"--rank-by {way} gives {name}" for way, name in others if name != best]
+        if ways:
             found.append(
                 f"That is by the mean over all {reading.units[0]}s: {', and '.join(ways)}."
             )

@@ -22,7 +22,8 @@ FORMAT_VERSION = 2
 
 def require_like(ours: Mapping[str, Tensor], saved: Mapping[str, Any]) -> None:
     """Refuse other entries than ours, and other shapes or kinds of number."""
-    if odd := ours.keys() ^ saved.keys():
+    odd = ours.keys() ^ saved.keys()
+    if odd:
         raise refusal(f"these entries are missing or unknown: {', '.join(sorted(odd))}")
     for name in sorted(ours.keys() - {"settings"}):
         entry = saved[name]
@@ -61,7 +62,8 @@ def _entries(
 def load(engine: Engine, settings: Mapping[str, Any], saved: Mapping[str, Any]) -> None:
     """Load all of `saved`, or raise and change nothing. A learner on "meta" goes where it is."""
     version, theirs = read_header(saved, FORMAT_VERSION)
-    if changed := differences(dict.fromkeys(theirs) | dict(settings), theirs):
+    changed = differences(dict.fromkeys(theirs) | dict(settings), theirs)
+    if changed:
         raise refusal(f"it is of a learner with {changed}. Build this learner the same way")
     blank = engine.protocol.start(0, engine.dtype)
     split = engine.estimator.on_servers

@@ -99,7 +99,8 @@ def join_answers(answers: Iterable[tuple[int, int, Any]], source: str) -> Tensor
         if short and value.dtype in FLOATS:
             piece = value.tolist()
         else:
-            if (array := as_plain(value, (count,), KERNEL_TYPES)) is None:
+            array = as_plain(value, (count,), KERNEL_TYPES)
+            if array is None:
                 array = as_vector(value, count, server, source).numpy(force=True)
             piece = value = array.copy()
         wide = wide or value.dtype.itemsize == 8

@@ -39,7 +39,8 @@ class State(NamedTuple):
         """Take the values of `new`."""
         old = [self.tally, *self.weights, *(self.meta or ()), *self.memory.values()]
         given = [new.tally, *new.weights, *(new.meta or ()), *map(new.memory.get, self.memory)]
-        if pairs := [pair for pair in zip(old, given, strict=True) if pair[0] is not pair[1]]:
+        pairs = [pair for pair in zip(old, given, strict=True) if pair[0] is not pair[1]]
+        if pairs:
             torch._foreach_copy_(*zip(*pairs, strict=True))
 
     def expert(self) -> Tensor:

@@ -91,7 +91,8 @@ class Days:
         engine = self._engine
         mask = None
         reports = []
-        if len(absent := np.concatenate([message[1] for message in heard])):
+        absent = np.concatenate([message[1] for message in heard])
+        if len(absent):
             mask = torch.from_numpy(~np.isin(engine.servers, absent))[None].to(engine.device)
         for k, (stage, own) in enumerate(zip(engine.protocol.stages, self._own or (), strict=True)):
             parts = [message[2 * k + 2 : 2 * k + 4] for message in heard]

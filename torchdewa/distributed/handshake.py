@@ -56,7 +56,8 @@ def synchronize(learner: Learner, star: Star, shards: Sequence[range]) -> None:
 
 def _refuse_differences(settings: dict[str, Any], headers: Sequence[dict[str, Any]]) -> None:
     for rank, header in enumerate(headers):
-        if changed := checkpoint.differences(settings, header["settings"]):
+        changed = checkpoint.differences(settings, header["settings"])
+        if changed:
             raise RankError(
                 f"The learner on rank {rank} differs from rank 0's: it has {changed}. "
                 "Build it the same way on every rank."

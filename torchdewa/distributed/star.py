@@ -62,7 +62,8 @@ class Star:
             raise ValueError("This process is not in `group`. Build the wrapper on its ranks only.")
         self.rank = dist.get_rank(group)
         self.size = dist.get_world_size(group)
-        self.messages = self.bytes = 0
+        self.messages = 0
+        self.bytes = 0
         self._group = group
         self._timeout = timeout
         self._peers = [0] if self.rank else list(range(1, self.size))
@@ -100,12 +101,13 @@ class Star:
                     reply = answer([message for _, message in heard.values()])
                 except Exception as error:
                     cause = error
-                    (kind, reply) = self._failure(error)
+                    kind, reply = self._failure(error)
             else:
                 texts = [to_text(message[0]) for k, message in heard.values() if k == kind]
                 reply = [from_text("\n".join(texts))]
             alive = [peer for peer in self._peers if not heard or heard[peer][0] != _LOST]
-            if (lost := self._send(alive, kind, reply)) and kind != _LOST:
+            lost = self._send(alive, kind, reply)
+            if lost and kind != _LOST:
                 kind, reply = next(iter(lost.values()))
 
         if kind == _LOST:

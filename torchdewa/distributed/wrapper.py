@@ -105,7 +105,8 @@ class Distributed(torch.nn.Module):
         self.sync()
         self._board = None if log_dir is None or star.rank else Board(log_dir, learner, None)
         if self._board is not None:  # The curves count from day 0, so that a resumed one goes on.
-            self._board.origin = self._board.first_words = 0
+            self._board.origin = 0
+            self._board.first_words = 0
 
     @exclusive
     def step(self, costs: ArrayLike | CostFunction, *, present: ArrayLike | None = None) -> Tensor:

@@ -33,8 +33,11 @@ class ScaleWatch:
 
     def _sleep(self, until: float) -> None:
         self.wake = until
-        self._days = self._cells = self._nonzero = 0
-        self._total = self._heard = 0.0
+        self._days = 0
+        self._cells = 0
+        self._nonzero = 0
+        self._total = 0.0
+        self._heard = 0.0
 
     def sleeps(self, clock: Any, days: int = 1) -> bool:
         """Whether it lets `days` days pass from `clock.day`, which may be slow to read."""

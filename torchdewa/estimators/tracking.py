@@ -42,7 +42,10 @@ class Tracking(Estimator):
     Residuals are kept in steps, so float32 holds them whatever the unit of the costs.
     """
 
-    signed = sequential = reads_daily = server_initiated = True
+    signed = True
+    sequential = True
+    reads_daily = True
+    server_initiated = True
     on_servers = ("residuals",)
     announced = ("steps",)
     derived = ("phases", "offsets", "anchors")

@@ -33,7 +33,7 @@ def tuned_eta(
     """`((b_e / n)^ε ln(n) / (ε days))^(1 / (1 + ε))`; at ε = 1, `sqrt(b_e ln(n) / (n days))`."""
     n = integer("n", n)
     days = integer("days", days)
-    (epsilon, _) = _moment(aggregation, epsilon)
+    epsilon, _ = _moment(aggregation, epsilon)
     share = integer("b_e", b_e, 1, n) / n
     return (share**epsilon * math.log(max(n, 2)) / (epsilon * days)) ** (1 / (1 + epsilon))
 

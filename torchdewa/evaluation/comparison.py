@@ -50,7 +50,8 @@ class Comparison:
         """What turns a sum over the servers into the mean of a cell."""
         if self.rank_by == "rank":
             return self.models[0].cost / self.models[0].per_cell
-        if (present := self.data.present) is None:
+        present = self.data.present
+        if present is None:
             return len(self.data.servers)
         return float(
             (present.sum(1) if self.rank_by == "mean" else present.any(0).sum()).double().mean()
@@ -63,7 +64,7 @@ class Comparison:
 
     def to_json(self, **context: Any) -> str:
         data = self.data
-        (best, best_cost) = self.best
+        best, best_cost = self.best
         report = {
             "format_version": FORMAT_VERSION,
             **context,

@@ -32,7 +32,8 @@ def margins(gaps: np.ndarray, weights: np.ndarray, timed: bool) -> np.ndarray:
         day_errors = np.add.reduceat(day_errors, starts, 1)
         day_shares = np.add.reduceat(day_shares, starts)
     parts = [_of_groups(day_errors, day_shares), _of_groups(errors.sum(1), shares.sum(0))]
-    if not (known := [part for part in parts if part is not None]):
+    known = [part for part in parts if part is not None]
+    if not known:
         return np.full(len(gaps), math.nan)
     found = np.linalg.norm(known, axis=0)
     counted = gaps[:, weights > 0]

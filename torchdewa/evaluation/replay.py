@@ -20,7 +20,7 @@ class Replay:
 
 def replay(data: NamedCosts, seed: int, runs: int) -> Replay | None:
     """None unless the data is one day of every model on every server, and of a modest size."""
-    (days, n, s) = data.costs.shape
+    days, n, s = data.costs.shape
     runs = min(runs, 5, _MOST_CELLS // data.costs.numel())
     plain = data._filled is None and data.weights is None and not data._reading.tiers
     if not (days == 1 and min(n, s) > 1 and n <= _MOST_MODELS and runs and plain):

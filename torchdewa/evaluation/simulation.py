@@ -96,7 +96,8 @@ def simulate_together(
     advance: Callable[[int], Any] = lambda days: None,
 ) -> list[Simulation]:
     """`simulate` for learners of one size and aggregation, in one pass over the costs."""
-    require_learner(first := learners[0])
+    first = learners[0]
+    require_learner(first)
     names = costs.experts if isinstance(costs, NamedCosts) else None
     chunks = _chunks(first, costs, None if days is None else integer("days", days), present)
     with contextlib.ExitStack() as stack:

@@ -115,7 +115,8 @@ def unbiased_settings(
         return noise, kind, {"b_e": b_e, "scale": scale * b_e / signals, "every": every}
     price = reports_per_expert(s, p)
     moment = 1.0
-    if draws := own.get("draws"):
+    draws = own.get("draws")
+    if draws:
         price *= draws
         moment = (math.gamma(1 - 2 / (draws * p)) / math.gamma(1 - 1 / (draws * p)) ** 2) ** draws
     noise, b_e, every = _split(s, price, n, words, lambda b: n / b * moment - 1)

@@ -84,7 +84,8 @@ class DEWA_T(Learner):
         aggregation: Aggregation = "sum",
         **options: Unpack[Options],
     ) -> None:
-        if (p := exponent(aggregation)) == 1:
+        p = exponent(aggregation)
+        if p == 1:
             super().__init__(Tracking(n, s, tolerance, max_words), **options)
         else:
             super().__init__(Paced(n, s, p, tolerance, max_words), **options)

@@ -49,7 +49,8 @@ def to_costs(grid: Grid, missing: str) -> NamedCosts:
         notes.append(f"Where no model has a number, the {reading.units[1]} is absent: {absent}.")
     coverage = (~gaps).sum((0, 2)) / max(present.sum(), 1)
 
-    top = filled = None
+    top = None
+    filled = None
     if reading.higher:
         low = costs.min(where=finite, initial=1)
         high = costs.max(where=finite, initial=-np.inf)

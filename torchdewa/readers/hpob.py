@@ -104,7 +104,8 @@ def _chosen(accuracies: Accuracies, spaces: Collection[str | int] | None) -> lis
     if spaces is None:
         return list(accuracies)
     names = list(dict.fromkeys(map(str, [spaces] if isinstance(spaces, str | int) else spaces)))
-    if unknown := [name for name in names if name not in accuracies]:
+    unknown = [name for name in names if name not in accuracies]
+    if unknown:
         raise ValueError(f"it has no space {listed(unknown)}. It has {listed(accuracies, 30)}.")
     return names
 

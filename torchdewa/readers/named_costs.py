@@ -70,7 +70,8 @@ def chosen(names: Sequence[str], patterns: Sequence[str], likely: Sequence[str] 
         if pattern in names:
             return [pattern]
         for pool in (likely, names):
-            if found := [n for n in pool if fnmatch.fnmatchcase(n.casefold(), pattern.casefold())]:
+            found = [n for n in pool if fnmatch.fnmatchcase(n.casefold(), pattern.casefold())]
+            if found:
                 return found
         if "," in pattern:
             return [name for part in pattern.split(",") for name in matches(part.strip())]
@@ -92,7 +93,8 @@ def check_cells(
 
 def check_unpacked(size: int, max_cells: int) -> None:
     """Refuse a size in bytes. A zip's stated one will do: `zipfile` never reads beyond it."""
-    if size > (limit := max_cells * _BYTES_PER_CELL):
+    limit = max_cells * _BYTES_PER_CELL
+    if size > limit:
         raise TooLarge(
             f"it unpacks to {size:,} bytes or more, past the limit of {limit:,} "
             f"({_BYTES_PER_CELL} for each of {max_cells:,} cells). {_RAISE}"
@@ -103,7 +105,8 @@ def check_packed(size: int, packed: int, max_cells: int) -> None:
     """The same for text, which takes many times its size to parse. `packed` is the file's size."""
     check_unpacked(size, max_cells)
     usual = min(max(_MOST_SHRUNK * packed, _ALWAYS_UNPACKED), _MOST_UNPACKED)
-    if size > (limit := usual * max(max_cells, MAX_CELLS) // MAX_CELLS):
+    limit = usual * max(max_cells, MAX_CELLS) // MAX_CELLS
+    if size > limit:
         raise TooLarge(
             f"it unpacks to {size:,} bytes or more, past the limit of {limit:,}. {_RAISE}"
         )

@@ -86,7 +86,8 @@ def options_of(*, decisive: bool, max_cells: int, missing: str, **given: Any) ->
     for name in (*roles, "encoding", "weight"):
         if not isinstance(given.get(name), str | None):
             raise TypeError(f"`{name}` must be a string, but got {given[name]!r}.")
-    if not isinstance(where := given.get("where"), Mapping | None):
+    where = given.get("where")
+    if not isinstance(where, Mapping | None):
         raise TypeError(f"`where` must be a dict from column to value, but got {where!r}.")
     up, down = (flag(name, given.get(name, False)) for name in ("maximize", "minimize"))
     if up and down:
@@ -135,7 +136,8 @@ def read(source: Any, options: Options) -> NamedCosts:
             raise ValueError("it is one file, and `include` and `exclude` are for a folder.")
         else:
             kind, unpacked = unpack(path, Path(scratch), options.max_cells)
-            if reader := {"npy": arrays.read_npy, "npz": arrays.read_npz}.get(kind):
+            reader = {"npy": arrays.read_npy, "npz": arrays.read_npz}.get(kind)
+            if reader:
                 return to_costs(reader(unpacked, path.name, options), options.missing)
             content = files.read_file(kind, unpacked, options, path.name)
             if isinstance(content, tools.Report):

@@ -117,7 +117,8 @@ class Book:
         for row, entrants in zip(question.shards.tolist(), question.entrants, strict=True):
             shard = self.shards[row]
             rest = self._model_array[entrants].tolist()
-            if paid := self.paid.get(shard):
+            paid = self.paid.get(shard)
+            if paid:
                 rest = [model for model in rest if model not in paid]
             if rest:
                 wanted[shard] = rest

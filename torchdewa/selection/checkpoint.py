@@ -31,7 +31,8 @@ def load(
 ) -> Book:
     """The prefix `without` is taken off the keys of the shards."""
     version, theirs = read_header(saved, FORMAT_VERSION)
-    if changed := differences({name: settings[name] for name in _BINDING}, theirs):
+    changed = differences({name: settings[name] for name in _BINDING}, theirs)
+    if changed:
         raise refusal(f"it has {changed}. Build this Selector the same way")
     try:
         for name in theirs.keys() & {"weights", "paid"}:

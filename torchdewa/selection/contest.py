@@ -230,7 +230,8 @@ class Contest(Chooser):
 
     def _check_answers(self, name: Hashable, answers: Mapping[Any, Any]) -> tuple[int, Answers]:
         rows = self._referee.board.plan.rows
-        if (key := self._models.key(name)) not in self._referee.keys:
+        key = self._models.key(name)
+        if key not in self._referee.keys:
             kind = type(self).__name__
             raise ValueError(f"`answers` has model {name!r}, which is not in this {kind}.")
         i = self._referee.keys.index(key)
@@ -238,7 +239,8 @@ class Contest(Chooser):
         pending = {cell % self._rules.size: cell for cell in sorted(rows[i].pending, reverse=True)}
         cells = []
         for example in answers:
-            if (place := self._examples.place(example)) not in pending:
+            place = self._examples.place(example)
+            if place not in pending:
                 cause = "was told before" if place in rows[i].costs else "was not asked"
                 raise ValueError(
                     f"`answers` has example {example!r} of model {name!r}, which {cause}. "

@@ -131,7 +131,8 @@ class Chooser:
     def metrics(self) -> dict[str, float]:
         """What `log_dir` gets, by tag, for any other logger. It has the best 100 models."""
         keys, standings = self._standings()
-        if new := [key for key in self._models.names if key not in self._tags]:  # Old tags stay.
+        new = [key for key in self._models.names if key not in self._tags]
+        if new:  # Old tags stay.
             names = [*self._tags.values(), *(str(self._models.names[key]) for key in new)]
             self._tags = dict(zip([*self._tags, *new], slugs(names), strict=True))
         kind = self._TAG
@@ -154,5 +155,6 @@ class Chooser:
         return f"leader {leader}, {left} of {len(keys)} still in"
 
     def _log(self, step: int, last: bool = False) -> None:
-        if (events := self._events) and (events.is_due(step) or (last and step > events.written)):
+        events = self._events
+        if events and (events.is_due(step) or (last and step > events.written)):
             events.write(step, self.metrics())

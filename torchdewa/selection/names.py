@@ -19,7 +19,8 @@ def key_of(name: Hashable) -> str:
 def name_for(key: str) -> Hashable:
     """A name with this key: the same name, if it was text, a number or a tuple of those."""
     with contextlib.suppress(SyntaxError, ValueError):
-        if key_of(name := ast.literal_eval(key)) == key:
+        name = ast.literal_eval(key)
+        if key_of(name) == key:
             return name
     return _Shown(key)
 
@@ -58,7 +59,8 @@ class Roster:
         return self.prefix + key_of(name)
 
     def add(self, name: Hashable, item: Any) -> str:
-        if (key := self.key(name)) in self.names:
+        key = self.key(name)
+        if key in self.names:
             raise ValueError(
                 f"There is a {self.kind} named {name!r}. Remove it, or use another name."
             )
@@ -67,7 +69,8 @@ class Roster:
         return key
 
     def remove(self, name: Hashable, keep_one: bool = False) -> str:
-        if (key := self.key(name)) not in self.names:
+        key = self.key(name)
+        if key not in self.names:
             raise KeyError(f"There is no {self.kind} named {name!r}. `{self.kind}s` lists them.")
         if keep_one and len(self) == 1:
             raise ValueError(f"{name!r} is the only {self.kind}. Add another before you remove it.")

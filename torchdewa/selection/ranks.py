@@ -30,7 +30,8 @@ def join(star: Star, book: Book, settings: Mapping[str, Any]) -> Book:
     for model in models:
         joined.add_model(model)
     for rank, (theirs, weights, *_) in enumerate(everyone):
-        if changed := differences(first | {"rounds": 0}, theirs):
+        changed = differences(first | {"rounds": 0}, theirs)
+        if changed:
             raise RankError(
                 f"The Selector on rank {rank} has {changed}. Build it the same way on every "
                 "rank, and distribute it before you step it or load a checkpoint."

@@ -123,7 +123,8 @@ class Referee:
         if not is_plain:
             scores = dict(zip(scores, read_back(list(scores.values())), strict=True))
         for cell, score in list(scores.items()):
-            if (fault := self.scale.fault_of(score)) and math.isfinite(score):
+            fault = self.scale.fault_of(score)
+            if fault and math.isfinite(score):
                 example = self.examples.name(cell)
                 text = f"Model {name!r} scored {score:g} on example {example!r}, which is {fault}"
                 problem = problem or ValueError(text)
@@ -184,7 +185,8 @@ class Referee:
     def check_stored(self, key: str, scores: np.ndarray) -> None:
         scores = scores[~np.isnan(scores)]
         for score in (scores.min(), scores.max()) if len(scores) else ():
-            if fault := self.scale.fault_of(score):
+            fault = self.scale.fault_of(score)
+            if fault:
                 raise refusal(f"model {key} has a score of {score:g} there, which is {fault[:-1]}")
 
     def answers_of(self, model_id: int) -> tuple[np.ndarray, np.ndarray]:

@@ -118,7 +118,8 @@ class Scale:
 
     def cost(self, score: float) -> float:
         """A NaN is a lasting failure."""
-        if self.floor <= (signed := self.sign * score) <= self._ceiling:
+        signed = self.sign * score
+        if self.floor <= signed <= self._ceiling:
             return signed - self._origin
         if math.isnan(score) and math.isnan(score := self.score_of_failure):
             return FAILED

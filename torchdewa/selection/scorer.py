@@ -175,7 +175,8 @@ class _Session:
         return bool(self.running)
 
     def land(self, future: Any) -> None:
-        if (call := self.running.pop(future, None)) is None:
+        call = self.running.pop(future, None)
+        if call is None:
             return
         try:
             self._hand_on(future, call)

@@ -198,7 +198,8 @@ class Selector(Chooser):
 
     def remove(self, name: Hashable) -> None:
         """Forget a model."""
-        self._book.remove_model(key := self._models.remove(name, keep_one=True))
+        key = self._models.remove(name, keep_one=True)
+        self._book.remove_model(key)
         self._warned.discard(("model", key))
 
     def add_shard(self, name: Hashable, shard: Any, weight: float | None = None) -> None:
@@ -214,7 +215,8 @@ class Selector(Chooser):
 
     def remove_shard(self, name: Hashable) -> None:
         """From now on, judge the models without this shard."""
-        del self._weights[key := self._shards.remove(name)]
+        key = self._shards.remove(name)
+        del self._weights[key]
         self._total_weight = sum(self._weights.values())
         if self._star is None:
             self._book.remove_shard(key)
@@ -334,13 +336,15 @@ class Selector(Chooser):
         costs = {}
         cure = "Answer only what `ask()` returns."
         for shard, scores in answers.items():
-            if (key := self._shards.key(shard)) not in asked:
+            key = self._shards.key(shard)
+            if key not in asked:
                 raise ValueError(f"`answers` has shard {shard!r}, which was not asked. {cure}")
             costs[key] = own = {
                 self._models.key(model): self._sign * hold(score, model, shard)
                 for model, score in scores.items()
             }
-            if odd := own.keys() - asked[key]:
+            odd = own.keys() - asked[key]
+            if odd:
                 raise ValueError(f"`answers` has model {odd.pop()} on shard {shard!r}. {cure}")
         return costs
 
@@ -397,7 +401,8 @@ class Selector(Chooser):
 
     def _warn(self, trouble: Trouble) -> None:
         model, shard, cost = trouble
-        if (culprit := ("shard", shard) if model is None else ("model", model)) in self._warned:
+        culprit = ("shard", shard) if model is None else ("model", model)
+        if culprit in self._warned:
             return
         self._warned.add(culprit)
         score = self._sign * cost
@@ -415,6 +420,7 @@ def _weights_of(shards: Mapping[Any, Any], weights: Named | None) -> dict[Any, A
     sizes = dict.fromkeys(shards, 1.0) if weights is None else by_name("weights", weights)
     if sizes.keys() == set(range(len(shards))) != shards.keys():
         sizes = dict(zip(shards, sizes.values(), strict=True))
-    if odd := sizes.keys() ^ shards.keys():
+    odd = sizes.keys() ^ shards.keys()
+    if odd:
         raise ValueError(f"`weights` must have one for each shard, but differs in {odd.pop()!r}.")
     return {name: sizes[name] for name in shards}

@@ -48,7 +48,8 @@ def in_background(awaitable: Awaitable[Any]) -> Future[Any]:
 
     def relay(inner: Future[Any]) -> None:
         try:
-            if isinstance(result := inner.result(), _Raise):
+            result = inner.result()
+            if isinstance(result, _Raise):
                 raise result.error
             outer.set_result(result)
         except BaseException as error:

@@ -87,7 +87,8 @@ def not_negative(name: str, value: Any) -> float:
 
 def share(name: str, value: Any) -> float:
     """A number above 0 and at most 1."""
-    if (number := positive(name, value)) > 1:
+    number = positive(name, value)
+    if number > 1:
         raise ValueError(f"`{name}` is a share, so at most 1, but got {number:g}.")
     return number
 

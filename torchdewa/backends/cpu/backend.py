@@ -149,7 +149,8 @@ class CpuKernels(TorchOps):
         costs = None if isinstance(answers, Tensor) else answers.costs.numpy()
         if costs is None or n * s > _MOST_LAID_OUT or not self._has_kernels(costs.dtype):
             return super().tell(answers, present)
-        if (day := self._laid_out.get(costs.dtype)) is None:
+        day = self._laid_out.get(costs.dtype)
+        if day is None:
             day = self._laid_out[costs.dtype] = np.zeros((1, n, s), costs.dtype)
         day[0].T.flat[answers.cells.numpy()] = costs
         self._today.play(day, None if present is None else present.numpy(), self.day, False)

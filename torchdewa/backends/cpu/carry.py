@@ -99,7 +99,8 @@ def accumulate(
         lows = notes.lows[r]
         highs = notes.highs[r]
         copies = notes.copies[r]
-        notes.ends[r, start:stop] = notes.below[r, start:stop] = 0
+        notes.ends[r, start:stop] = 0
+        notes.below[r, start:stop] = 0
         ends = notes.ends[r, start]
         below = notes.below[r, start]
         ends[:] = start * TILE

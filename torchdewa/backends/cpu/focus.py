@@ -40,7 +40,8 @@ def _fill_guesses(m: Memory, r: int, counts: ndarray, loss: ndarray) -> None:
     details = m.details[r]
     for i in range(len(loss)):
         loss[i] = m.detail_sums[r, i]
-    common = share = 0.0
+    common = 0.0
+    share = 0.0
     for j in range(len(counts)):
         if counts[j]:
             common += m.levels[r, j] * m.shares[j]
@@ -188,7 +189,8 @@ def focus(
         plain = masses[r, 0]
         mass = m.mass[r]
         for t in range(len(costs)):
-            sent[t, r, POLL] = sent[t, r, VALUE] = 0
+            sent[t, r, POLL] = 0
+            sent[t, r, VALUE] = 0
             if talk[t, r]:
                 answers = present[t] if p == 1 else one_column
                 _fill_guesses(m, r, answers, loss)

@@ -67,7 +67,9 @@ def _mixability_gap(lag: ndarray, mass: ndarray, loss: ndarray, least: float, ga
         lead = smaller(lead, _behind(lag[i], loss[i], least, 0.0))
     temperature = gap / math.log(max(len(lag), 2))
     eta = min(1 / temperature, _LARGEST)
-    before = after = expected = 0.0
+    before = 0.0
+    after = 0.0
+    expected = 0.0
     for i in range(len(lag)):
         before += mass[i]
         after += exp_minus(eta * _behind(lag[i], loss[i], least, lead))
@@ -179,7 +181,8 @@ def weigh_day(
 @helper
 def least_lag(lag: ndarray, gap: float, peaks: ndarray, rule: Rule) -> float:
     """The runner-up's lag, or 1 / eta if that is more."""
-    first = second = np.inf
+    first = np.inf
+    second = np.inf
     for value in lag:
         first, second = min(first, value), min(second, max(first, value))
     spiked = max(peaks[OLDER], peaks[NEWER]) > rule[3] * peaks[USUAL]

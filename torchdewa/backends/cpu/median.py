@@ -45,7 +45,8 @@ def select(values: ndarray, size: int, rank: int) -> float:
     """
     while True:
         pivot = _pivot(values, size)
-        smaller = larger = 0
+        smaller = 0
+        larger = 0
         for i in range(uint64(size)):
             smaller += values[i] < pivot
             larger += values[i] > pivot

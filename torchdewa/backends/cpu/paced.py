@@ -62,7 +62,7 @@ def _guess_the_unread(guesses: ndarray, reads: ndarray) -> None:
 def _request(
     m: Memory, r: int, lag: ndarray, least: float, pace: tuple[float, float, float], key: uint64
 ) -> None:
-    (fineness, revisits, room) = pace
+    fineness, revisits, room = pace
     n = len(lag)
     age = m.age[r] + 1
     wanted = np.empty(n)

@@ -88,7 +88,8 @@ class _Thinning(_Estimating):
         return self._sample(range(self.estimator.s), day)
 
     def report(self, costs: np.ndarray, servers: range, day: int) -> np.ndarray | None:
-        if (experts := self._sample(servers, day)) is None:
+        experts = self._sample(servers, day)
+        if experts is None:
             return None
         cells = np.take_along_axis(costs, experts, 0)[None, None]
         own = self.estimator
@@ -97,7 +98,8 @@ class _Thinning(_Estimating):
         return cells[None]
 
     def learn(self, values: np.ndarray, day: int) -> bool:
-        if (experts := self.ask(day)) is None:
+        experts = self.ask(day)
+        if experts is None:
             return False
         self._lanes.fill(0)
         np.add.at(self._lanes.reshape(-1), experts.ravel(), values.ravel())

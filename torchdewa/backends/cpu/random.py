@@ -55,7 +55,8 @@ def fill_offsets(key: uint64, n: int, spare: uint64, offsets: ndarray) -> None:
     offsets[0] = 0
     if len(offsets) > 1:
         stride = below(bits(key, 0), n, spare)
-        offset = laps = 0
+        offset = 0
+        laps = 0
         for step in range(1, len(offsets)):
             offset = wrap(offset + stride, n)
             if offset == laps:

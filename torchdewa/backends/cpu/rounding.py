@@ -91,7 +91,8 @@ def _count_rows(
     up: ndarray, s: int, floors: ndarray, gain: float, earlier: ndarray, out: ndarray
 ) -> int:
     """Add up rows of s bits, which are too short to vectorize. Returns the count of them all."""
-    total = before = 0
+    total = 0
+    before = 0
     for word in range(len(out) * s // 64 + 1):
         earlier[word] = total
         total += count_bits(up[word])
@@ -146,7 +147,8 @@ def round_all(
             _mark(cells, rate, 1, signs, one)
             _mark(cells, rate, 2, signs, two)
         for replica in range(out.shape[1]):
-            some = many = 0
+            some = 0
+            many = 0
             for copy in range(out.shape[2] if talk[t, replica] else 0):
                 key = bits(streams[COIN, replica, copy], day + t)
                 _toss(odds, cells, key, weyl(key, first * s), signs, up)

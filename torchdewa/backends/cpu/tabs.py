@@ -23,7 +23,9 @@ class Tab:
 
     def __init__(self, price: float) -> None:
         self.price = price
-        self.spent = self._foreseen = self._last = 0.0
+        self.spent = 0.0
+        self._foreseen = 0.0
+        self._last = 0.0
         self._missing: set[Hashable] = set()
 
     def attempt(self, need: Hashable, job: Callable[[], Any], eager: bool = False) -> Any:

@@ -207,7 +207,8 @@ class TritonKernels(TorchOps):
 
     def _refused(self, scratch: dict[str, Tensor]) -> bool:
         """Whether a kernel has found a bad cost. This waits for the device."""
-        if refused := bool(self._shared["bad"].item()):
+        refused = bool(self._shared["bad"].item())
+        if refused:
             for part in (self._shared["bad"], *scratch.values()):
                 part.zero_()
         return refused

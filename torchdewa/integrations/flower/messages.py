@@ -78,7 +78,8 @@ def require_sendable(name: Hashable, model: Any) -> None:
             f"tensors or NumPy arrays, but got {type(model).__name__}."
         )
     for key, part in parts.items():
-        if (fault := _fault_of(part)) is not None:
+        fault = _fault_of(part)
+        if fault is not None:
             raise TypeError(
                 f"Model {name!r} has {fault} under {key!r}, and Flower sends only arrays of "
                 "numbers. Make that a dense tensor, or pass a state dict without it."

@@ -37,7 +37,8 @@ class Nodes:
         return [node for node in connected if node not in self.names and node not in self._claims]
 
     def admit(self, node: int, name: str, examples: float) -> None:
-        if holders := [other for other, taken in self.names.items() if taken == name]:
+        holders = [other for other, taken in self.names.items() if taken == name]
+        if holders:
             self._claims[node] = name, examples
             text = (
                 f"Nodes {holders[0]} and {node} both go by {name!r}. The second is left out, and "

@@ -63,7 +63,8 @@ class SelectorStrategy(Strategy):
         if "weights" in options:
             raise TypeError("Nodes are weighted by their examples, so leave `weights` out.")
         self.selector = Selector(models, {}, None, budget, **options)
-        self.sent_bytes = self.full_bytes = 0
+        self.sent_bytes = 0
+        self.full_bytes = 0
         self._min_nodes = integer("min_nodes", min_nodes)
         self._path = None if checkpoint is None else Path(checkpoint).expanduser()
         for name, model in self.selector.models.items():
@@ -110,7 +111,8 @@ class SelectorStrategy(Strategy):
         result = super().start(
             grid, arrays, num_rounds, timeout, *configs, evaluate_fn and evaluate
         )
-        if (best := self._best()) is None:
+        best = self._best()
+        if best is None:
             raise RuntimeError(
                 "No node has scored the models, so none is the best. Flower's log has each node's "
                 "error. If they are slow, raise `timeout` or `num_rounds`."

@@ -94,6 +94,7 @@ def _resolve(model: Any, options: Mapping[str, Any]) -> Model:
 
 
 def _default_model() -> str:
-    if model := os.environ.get("INSPECT_EVAL_MODEL"):
+    model = os.environ.get("INSPECT_EVAL_MODEL")
+    if model:
         return model.split(",")[0]
     raise TypeError("No model is given. Pass `model`, or set INSPECT_EVAL_MODEL.")

@@ -21,7 +21,8 @@ _recipients: "weakref.WeakValueDictionary[Address, Any]" = weakref.WeakValueDict
 
 def register(recipient: Any) -> Address:
     """Its method `_receive` gets what is sent to this address."""
-    _recipients[address := (os.getpid(), id(recipient))] = recipient
+    address = (os.getpid(), id(recipient))
+    _recipients[address] = recipient
     return address
 
 

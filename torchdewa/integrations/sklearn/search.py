@@ -168,7 +168,8 @@ class RaceSearchCV(GridSearchCV):
                         f"`param_grid` has a distribution for {name!r}. Give the number of "
                         "candidates to draw as `n_iter`."
                     )
-        if candidates := list(ParameterGrid(self.param_grid)):
+        candidates = list(ParameterGrid(self.param_grid))
+        if candidates:
             return candidates
         raise ValueError("No fits were performed, since `param_grid` has no candidates.")
 

@@ -15,11 +15,13 @@ from .table import Table
 def read_json(path: Path, encoding: str, max_cells: int, name: str) -> Table | tools.Report:
     try:
         documents = _documents(path, encoding)
-        if found := tools.HARNESS_SAMPLES.fullmatch(name):
+        found = tools.HARNESS_SAMPLES.fullmatch(name)
+        if found:
             if "doc_id" in _record(*next(_documents(path, encoding))):
                 return tools.harness_samples(found[1], (_record(*row) for row in documents))
         first = next(documents)
-        if (second := next(documents, None)) is None:
+        second = next(documents, None)
+        if second is None:
             return from_document(first[1], max_cells)
         if tools.is_promptfoo_row(first[1]):
             return from_document([row for _, row in (first, second, *documents)], max_cells)
@@ -30,7 +32,8 @@ def read_json(path: Path, encoding: str, max_cells: int, name: str) -> Table | t
 
 
 def from_document(value: Any, max_cells: int) -> Table | tools.Report:
-    if report := tools.report_in(value):
+    report = tools.report_in(value)
+    if report:
         return report
     if isinstance(value, dict) and {"columns", "data"} <= value.keys():  # pandas' "split"
         labels = value.get("index") or range(len(value["data"]))
@@ -125,7 +128,8 @@ def _nested(document: Mapping[str, Any], max_cells: int) -> Table:
         listed = isinstance(node, list)
         items = list(enumerate(node) if listed else node.items())
         own = {str(k): v for k, v in items if not isinstance(v, dict | list)}
-        if count := sum(map(_is_number, own.values())):
+        count = sum(map(_is_number, own.values()))
+        if count:
             keys = {f"level {k}": key for k, key in enumerate(path, 1) if key is not None}
             shape = tuple(key is None for key in path)
             found[shape].append(keys | own)

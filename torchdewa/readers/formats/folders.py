@@ -126,7 +126,8 @@ def _grouped(contents: Group, options: Options) -> list[Group]:
             alike = groups[content.tool]
             group = alike[0] if alike else None
         if group is None:
-            alike.append(group := {})
+            group = {}
+            alike.append(group)
         group[path] = content
     return [group for alike in groups.values() for group in alike]
 
@@ -158,7 +159,8 @@ def _choose(runs: Group, groups: list[Group]) -> Group:
         has_more_runs = folders(best) > folders(runs) or (len(runs) == 1 and len(best) > 1)
         if not (has_more_runs and merit(best)[1]):
             return runs
-    if tied := [group for group in rest if merit(group) == merit(best)]:
+    tied = [group for group in rest if merit(group) == merit(best)]
+    if tied:
         firsts = [min(group) for group in (best, *tied)]
         ways = [{"include": _pattern(list(group))} for group in (best, *tied)]
         raise Unclear(f"{listed(firsts, 4)} are unlike, and any could be meant.", ways)

@@ -103,6 +103,7 @@ def account(used: Collection[str], left_out: Mapping[str, str]) -> tuple[list[st
 
 def _sentences(paths_by_reason: Mapping[str, list[str]]) -> list[str]:
     groups = list(paths_by_reason.items())
-    if rest := [path for _, paths in groups[_MOST_REASONS:] for path in paths]:
+    rest = [path for _, paths in groups[_MOST_REASONS:] for path in paths]
+    if rest:
         groups[_MOST_REASONS:] = [("for other reasons", rest)]
     return [f"Left out {listed(paths, 5)} ({reason})." for reason, paths in groups]

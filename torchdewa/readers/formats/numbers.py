@@ -41,7 +41,8 @@ def parse(texts: pa.ChunkedArray, mark: str) -> np.ndarray:
     Of a mean with its spread, as "0.2 ± 0.1", it is the mean. True is 1.
     """
     values = _parse_bare(texts, mark)
-    if (odd := np.isnan(values)).any():
+    odd = np.isnan(values)
+    if odd.any():
         texts = texts.filter(pa.array(odd))
         means = _parse_bare(pc.replace_substring_regex(texts, _SPREAD, ""), mark)
         values[odd] = np.where(

@@ -41,7 +41,8 @@ def unpack(path: Path, folder: Path, max_cells: int) -> tuple[str, Path]:
             magic = file.read(8)
         target = folder / str(layer)
         check = functools.partial(check_packed, packed=path.stat().st_size, max_cells=max_cells)
-        if opener := next((o for start, o in _OPENERS.items() if magic.startswith(start)), None):
+        opener = next((o for start, o in _OPENERS.items() if magic.startswith(start)), None)
+        if opener:
             with opener(path) as packed:
                 check(_stated_size(path) if opener is gzip.open else 0)
                 _copy(packed, target, check)

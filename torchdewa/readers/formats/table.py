@@ -113,8 +113,10 @@ class Table(NamedTuple):
             return "text"
         for rows in (slice(_SAMPLE), slice(None)):
             texts = pa.chunked_array([self.text(column, rows).unique()[:_SAMPLE]])
-            if written := int((~numbers.is_gap(texts)).sum()):
-                if (flags := numbers.truth(texts).count()) == written:
+            written = int((~numbers.is_gap(texts)).sum())
+            if written:
+                flags = numbers.truth(texts).count()
+                if flags == written:
                     return "flags"
                 read = (~np.isnan(numbers.parse_either(texts))).sum() - flags
                 return "numbers" if 2 * read >= written else "text"
@@ -131,7 +133,8 @@ class Table(NamedTuple):
         """The rows that have these values, or one of a list of them."""
         table = self
         for name, value in wanted.items():
-            if not (places := find(self.header, name)):
+            places = find(self.header, name)
+            if not places:
                 columns = listed(map(repr, self.header))
                 raise ValueError(
                     f"it has no column {name!r} for `where` (--where), only {columns}."
@@ -139,7 +142,8 @@ class Table(NamedTuple):
             labels, index = table.labels(places[0])
             values = list(map(str, value if isinstance(value, list | tuple | set) else [value]))
             for same in (tidy, _loosely):
-                if (hits := np.isin(list(map(same, labels)), list(map(same, values)))).any():
+                hits = np.isin(list(map(same, labels)), list(map(same, values)))
+                if hits.any():
                     break
             else:
                 has = listed(map(repr, labels))

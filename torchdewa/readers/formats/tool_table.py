@@ -148,7 +148,8 @@ def _unusual(conditions: list[Mapping[str, str]]) -> Callable[[Mapping[str, str]
 def _latest(runs: Runs, cautions: list[str]) -> list[Result]:
     """A tool names its files by their time, so of two runs that are alike the last counts."""
     last = {(result.model, result.task): path for path, result in runs}
-    if reruns := sorted({r.model[0] for path, r in runs if last[r.model, r.task] != path}):
+    reruns = sorted({r.model[0] for path, r in runs if last[r.model, r.task] != path})
+    if reruns:
         cautions.append(f"Only the last run of {listed(reruns, 3)} counts.")
     return [result for path, result in runs if last[result.model, result.task] == path]
 

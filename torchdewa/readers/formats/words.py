@@ -147,7 +147,8 @@ def has(kind: re.Pattern[str], name: str) -> bool:
 
 def candidates(header: Sequence[str], role: str, headers: Headers) -> list[list[int]]:
     """The columns of each name that the role may have, best first. The first name is certain."""
-    if (given := headers[role]) is not None:
+    given = headers[role]
+    if given is not None:
         return [find(header, given)]
     folded = [fold(cell).strip() for cell in header]
     names = [role, *filter(None, _ALIASES[role].split(", "))]
@@ -211,7 +212,8 @@ def measure(name: str) -> Measure:
     arrow = True if _UP.search(name) else False if _DOWN.search(name) else None
     if not (lower or higher):
         return Measure("_".join(words), "", "", arrow)
-    start = (core := max(lower + higher))
+    core = max(lower + higher)
+    start = core
     stop = core + 1
     while start and (start - 1 in lower + higher or _qualifies(words, start - 1)):
         start -= 1

@@ -41,7 +41,7 @@ ONE = Axis(["0"], np.zeros(1, np.int32))
 
 
 def day_axis(columns: Columns, column: int, dayfirst: bool | None) -> Axis:
-    (labels, index) = columns.labels(column)
+    labels, index = columns.labels(column)
     table = columns.table
     days = read_days(labels, dayfirst, lambda i: f"row {table.row(int((index == i).argmax()))}")
     return _sorted(days, index)

@@ -35,7 +35,8 @@ def lay_out(
         headers = header_axis([table.header[i] for i in results.places], results.across)
         axes[results.across] = axes[results.across].times(headers)
     # Repeats take a free axis. If there is none, they are averaged.
-    if free := next((role for role in ("day", "server") if axes[role] is ONE), None):
+    free = next((role for role in ("day", "server") if axes[role] is ONE), None)
+    if free:
         axes[free] = axes["repeat"]
         axes["repeat"] = ONE
     given = (axes["expert"], axes["server"])
@@ -59,7 +60,8 @@ def lay_out(
             )
         layers = days.places.astype(np.int64) + repeats.places * shape[0]
         cells = np.broadcast_to(layers * (shape[1] * shape[2]) + series, values.shape)
-        if (costs := _place(values, cells, (len(repeats.names), *shape))) is not None:
+        costs = _place(values, cells, (len(repeats.names), *shape))
+        if costs is not None:
             break
     else:
         remarks.refuse_repeats(columns, results, values, cells)
@@ -177,7 +179,8 @@ def _without_summaries(
     for i in suspects:
         summaries = rounded if words.is_summary(names[i]) else exact
         odd += [i] * any(np.allclose(costs[:, i], *own, equal_nan=True) for own in summaries)
-    if kept := listed(repr(names[i]) for i in suspects if i not in odd):
+    kept = listed(repr(names[i]) for i in suspects if i not in odd)
+    if kept:
         reading.cautions.append(f"{kept} counts as a model. If it is none, use --experts.")
     if odd:
         reading.notes.append(f"Left out {listed(repr(names[i]) for i in odd)} (a summary).")

@@ -81,7 +81,8 @@ def _moments(
 def _parse_dates(labels: Sequence[str], dayfirst: bool) -> pd.DatetimeIndex:
     def unambiguous(label: str) -> str:
         """Pandas would swap day and month to make a date fit, or make up a missing year."""
-        if found := _DAY_AND_MONTH.fullmatch(label):
+        found = _DAY_AND_MONTH.fullmatch(label)
+        if found:
             first, _, second, year, time = found.groups()
             day, month = (first, second) if dayfirst else (second, first)
             year = year if len(year) == 4 else ("20" if year < "69" else "19") + year

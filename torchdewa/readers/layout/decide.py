@@ -35,7 +35,8 @@ def to_grid(table: Table, options: Options) -> Grid:
     whole = table
 
     # One metric. It may be named in the headers of folds, or in a column.
-    if found := folds.simplify(table, options, reading):
+    found = folds.simplify(table, options, reading)
+    if found:
         table = found.table
         names = [found.metric] * bool(found.metric)
         failed = found.failed
@@ -83,7 +84,8 @@ def _columns(table: Table, options: Options, unused: dict[int, str]) -> Columns:
     # A column that picks several models or tasks still names them.
     unused = {i: why for i, why in filters.items() if len(table.labels(i)[0]) == 1} | unused
     if options.weight is not None:
-        if not (places := find(table.header, options.weight)):
+        places = find(table.header, options.weight)
+        if not places:
             raise no_column("weight", options.weight, table.header)
         unused[places[0]] = "the weights"
     return Columns(table, options.headers, unused)
@@ -99,7 +101,8 @@ def _note_standard_errors(columns: Columns, metric: str) -> None:
 def _note_lost_models(whole: Table, columns: Columns, metrics: list[str], reading: Reading) -> None:
     """Those that had rows only for other metrics."""
     for place in columns.keys["expert"][:1]:
-        if lost := sorted(set(whole.labels(place)[0]) - set(columns.labels(place)[0])):
+        lost = sorted(set(whole.labels(place)[0]) - set(columns.labels(place)[0]))
+        if lost:
             reading.cautions.append(f"Left out {listed(lost, 5)}, with no {listed(metrics, 3)}.")
 
 
@@ -128,7 +131,8 @@ def _without_summary_rows(columns: Columns, options: Options, reading: Reading) 
         labels, index = columns.labels(place)
         is_in_a_path = columns.header[place] in columns.table.levels
         for reason, fits in (_NO_TASKS | (_NO_TASKS_IN_PATHS if is_in_a_path else {})).items():
-            if 0 < len(odd := [k for k, label in enumerate(labels) if fits(label)]) < len(labels):
+            odd = [k for k, label in enumerate(labels) if fits(label)]
+            if 0 < len(odd) < len(labels):
                 keep &= ~np.isin(index, odd)
                 reading.notes.append(f"Left out {listed(repr(labels[k]) for k in odd)} ({reason}).")
     if options.experts is not None and columns.keys["expert"]:
@@ -142,7 +146,8 @@ def _stated(
 ) -> dict[str, bool]:
     """The direction of these metrics, if a column such as `higher_is_better` gives it."""
     for place in columns.free("flags") if options.higher is None else ():
-        if found := words.BETTER.fullmatch(words.plain(columns.header[place])):
+        found = words.BETTER.fullmatch(words.plain(columns.header[place]))
+        if found:
             ways = set(numbers.truth(columns.table.text(place)).compressed().tolist())
             if len(ways) == 1:
                 return dict.fromkeys(names, bool(ways.pop()) == (found[1] != "lower"))
@@ -157,7 +162,8 @@ def _hints(columns: Columns, results: Values) -> Iterator[tuple[str, bool | None
     table = columns.table
     header = columns.header
     if results.across is None:
-        yield f"the name {(name := header[results.places[0]])!r}", words.measure(name).higher
+        name = header[results.places[0]]
+        yield f"the name {name!r}", words.measure(name).higher
     for place, reason in columns.unused.items():
         if reason == "a summary":
             yield f"the name {header[place]!r}", words.measure(header[place]).higher

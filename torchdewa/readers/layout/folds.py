@@ -36,7 +36,8 @@ def simplify(table: Table, options: Options, reading: Reading) -> Folds | None:
     model = next((p for group in words.candidates(header, "expert", headers) for p in group), None)
     settings = [place for place in rest if header[place].startswith("param_")]
     if model is None and not (scikit_learn or settings):
-        if (model := next((place for place in rest if table.kind(place) == "text"), None)) is None:
+        model = next((place for place in rest if table.kind(place) == "text"), None)
+        if model is None:
             return None
     metric = _choose(list(metrics), headers["cost"])
     folds = metrics[metric]
@@ -67,7 +68,8 @@ def _metrics(header: list[str]) -> dict[str, dict[int, str]]:
     """For each metric, the name of the fold in each of its columns."""
     metrics: dict[str, dict[int, str]] = {}
     for place, name in enumerate(header):
-        if found := _FOLD.fullmatch(name):
+        found = _FOLD.fullmatch(name)
+        if found:
             metrics.setdefault(f"{found[1]} {found[3]}".strip(), {})[place] = found[2].lower()
     return {metric: folds for metric, folds in metrics.items() if len(folds) > 1}
 

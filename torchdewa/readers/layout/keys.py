@@ -21,7 +21,8 @@ def by_their_names(columns: Columns, headers: Headers, spared: list[int]) -> Non
 
     dates = [i for i in columns.free("text") if columns.is_index(i) and _holds_dates(columns, i)]
     days = aliases("day") + dates * (not columns.keys["day"])
-    if (day := next((i for i in days if "" not in columns.labels(i)[0]), None)) is not None:
+    day = next((i for i in days if "" not in columns.labels(i)[0]), None)
+    if day is not None:
         columns.keys["day"] = [day]
     for place in aliases("server"):
         labels = columns.labels(place)[0]
@@ -104,10 +105,12 @@ def _by_their_labels(
 
     if models and taken == models and 2 * (sizes == 1).sum() >= len(sizes) > 2:
         # A few namesakes, such as one network at two sizes.
-        if names := [i for i in telling if columns.kinds[i] == "text" or _is_setting(columns, i)]:
+        names = [i for i in telling if columns.kinds[i] == "text" or _is_setting(columns, i)]
+        if names:
             keys["expert"] = [*models, names[0]]
             return
-    if settings := [i for i in telling if _is_setting(columns, i) and models]:
+    settings = [i for i in telling if _is_setting(columns, i) and models]
+    if settings:
         cause = f"a model has rows with several values of {header[settings[0]]!r}."
         reading.unclear(Unclear(cause, columns.ways_to_part(settings[0])))
         return

@@ -28,7 +28,8 @@ def meant(names: Sequence[str], given: str) -> list[int]:
         lambda name: words.plain(name) in wanted,
         lambda name: words.measure(name).metric in wanted,
     ):
-        if places := [place for place, name in enumerate(names) if fits(name)]:
+        places = [place for place, name in enumerate(names) if fits(name)]
+        if places:
             return places
     with contextlib.suppress(ValueError):
         return chosen(names, [given])
@@ -57,7 +58,8 @@ def in_rows(
         raise several([labels[k] for k in real])
     else:
         keep = np.isin(index, real)
-        if dropped := [repr(name) for k, name in enumerate(labels) if k not in real]:
+        dropped = [repr(name) for k, name in enumerate(labels) if k not in real]
+        if dropped:
             reading.notes.append(f"Left out {listed(dropped)} (bookkeeping).")
     return table.keep(keep), [labels[k] for k in np.unique(index[keep])], place
 
@@ -105,11 +107,13 @@ def _main(table: Table, columns: Columns, place: int, reading: Reading) -> np.nd
     kept = is_higher if is_higher.any() else ~is_higher
     if len(set(main[kept])) > 1:
         kept = kept & (is_large == (2 * is_large[kept].sum() > kept.sum()))
-    if odd := [f"{tasks[k]} ({main[k]})" for k in np.flatnonzero(~kept)]:
+    odd = [f"{tasks[k]} ({main[k]})" for k in np.flatnonzero(~kept)]
+    if odd:
         reading.cautions.append(
             f"Left out {listed(odd, 4)}, which may differ from the rest in direction or scale."
         )
-    if others := [name for name in labels if name not in main]:
+    others = [name for name in labels if name not in main]
+    if others:
         reading.notes.append(f"Each task counts by its main metric, not {listed(others, 6)}.")
         reading.other_ways += [{"cost": name} for name in others]
     return is_main & kept[task_of]
@@ -145,7 +149,8 @@ def require_given(columns: Columns, places: list[int], given: str) -> list[int]:
     header = columns.header
     exact = [i for i in columns.kinds if fold(header[i]) == fold(given) and i not in columns.taken]
     pool = exact or places
-    if not (found := [pool[k] for k in meant([header[i] for i in pool], given)]):
+    found = [pool[k] for k in meant([header[i] for i in pool], given)]
+    if not found:
         if any(fold(header[i]) == fold(given) for i in columns.taken):
             raise ValueError("`day`, `expert`, `server` and `cost` must name different columns.")
         raise no_column("cost", given, header)

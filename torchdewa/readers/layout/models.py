@@ -46,7 +46,8 @@ def find_models(columns: Columns, values: list[int], options: Options, reading: 
     needed = not (known and columns.tell_apart(known))
     varied = [i for i in aliases if len(columns.labels(i)[0]) > 1]
 
-    if found := [i for i in sure if i in varied] or (sure if metrics or not known else []):
+    found = [i for i in sure if i in varied] or (sure if metrics or not known else [])
+    if found:
         first = [i for i in varied if columns.kinds[i] == "text" and metrics and needed]
         columns.keys["expert"] = (
             first if found[0] in first[1:] and _nests(columns, first[0], found[0]) else found
@@ -94,7 +95,8 @@ def find_models(columns: Columns, values: list[int], options: Options, reading: 
     columns.keys["expert"] = [place]
     if is_level and not forced and leanings[candidates.index(place)] < _CLEAR:
         others = [f"--expert-column {header[i]!r}" for i in candidates if i != place]
-        if others := others + ["--models-in columns"] * (not metrics):
+        others = others + ["--models-in columns"] * (not metrics)
+        if others:
             reading.cautions.append(
                 f"The names {listed(columns.labels(place)[0], 3)} were taken for the models. "
                 f"If they are not, use {' or '.join(others)}."

@@ -93,7 +93,8 @@ def on_names(
     given: Sequence[Axis], merged: Sequence[Axis], used: Sequence[Axis], reading: Reading
 ) -> None:
     for before, least, after in zip(given, merged, used, strict=True):
-        if odd := listed(map(repr, sorted(set(before.names) - set(least.names)))):
+        odd = listed(map(repr, sorted(set(before.names) - set(least.names))))
+        if odd:
             verdict = "are taken for others" if after is least else "are kept apart from others"
             tell = reading.notes.append if after is least else reading.doubt
             tell(f"The names {odd} {verdict} that differ only in letter case or spacing.")
@@ -101,7 +102,8 @@ def on_names(
         for name in least.names:
             bare = re.sub(r"^[\s'\"*]+|[\s.,;:'\"*]+$", "", name.casefold())
             alike[re.sub(r"(?<=[a-z])[ _-]+(?=[a-z])", "", bare)].append(name)
-        if twins := [" and ".join(map(repr, own)) for own in alike.values() if len(own) > 1]:
+        twins = [" and ".join(map(repr, own)) for own in alike.values() if len(own) > 1]
+        if twins:
             reading.doubt(f"The names {listed(twins, 3)} are nearly the same, but count as two.")
 
 
@@ -118,9 +120,8 @@ def on_scales(values: np.ndarray, experts: list[str], named: bool, reading: Read
     high = sizes > (_TOO_GOOD * usual if np.median(tops) > 1 else 1)
     wins = high if reading.higher else (sizes >= 1) & (_TOO_GOOD * sizes < usual)
     counts = whole & wins & (2 * whole.sum() < len(whole)) & (not named)
-    if names := listed(
-        f"{experts[i]!r} (about {sizes[i]:.2g})" for i in np.flatnonzero(odd | counts)
-    ):
+    names = listed(f"{experts[i]!r} (about {sizes[i]:.2g})" for i in np.flatnonzero(odd | counts))
+    if names:
         scale = f"scale of {names} is unlike the rest (about {usual:.2g})."
         if counts.any():
             rest = ",".join(name for name, count in zip(experts, counts, strict=True) if not count)
@@ -134,7 +135,8 @@ def refuse_gaps(
 ) -> None:
     days, experts, servers = axes
     gaps = np.isnan(costs)
-    if (short := gaps.any(1) & ~gaps.all(1)).any():
+    short = gaps.any(1) & ~gaps.all(1)
+    if short.any():
         day_of, server_of = (np.broadcast_to(axis.places, shape) for axis in (days, servers))
         cell = np.unravel_index(short[day_of, server_of].argmax(), shape)
         day = day_of[cell]
@@ -153,7 +155,8 @@ def refuse_repeats(
     for k, column in enumerate(values):
         rows = np.flatnonzero(~np.isnan(column))
         _, firsts, inverse = np.unique(cells[k, rows], return_index=True, return_inverse=True)
-        if len(again := np.flatnonzero(firsts[inverse] != np.arange(len(rows)))):
+        again = np.flatnonzero(firsts[inverse] != np.arange(len(rows)))
+        if len(again):
             break
     else:
         raise ValueError(f"two of the columns {columns.named(results.places)} are one. Remove one.")
@@ -163,7 +166,8 @@ def refuse_repeats(
     keys = [f"{columns.header[i]} {table.text(i)[row].as_py()!r}" for i in columns.taken]
     cause = f"row {table.row(row)} is a duplicate of row {table.row(first)}"
     cause += f": both are for {', '.join(keys)}."
-    if (place := _telling_apart(columns, results, first, row)) is None:
+    place = _telling_apart(columns, results, first, row)
+    if place is None:
         raise ValueError(f"{cause} Remove one.")
     cause += f" Column {columns.header[place]!r} tells them apart."
     free = [{role: columns.header[place]} for role in ("server", "day") if not columns.keys[role]]

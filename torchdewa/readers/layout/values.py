@@ -107,7 +107,8 @@ def of_models_in_rows(
         return Values(places, "day" if free and (columns.keys["server"] or not folds) else "server")
     if given is None:
         parts = list(map(words.measure, names))
-        if found := _crossed(parts):
+        found = _crossed(parts)
+        if found:
             raise metrics.several(found)
         pure = sum(part.is_pure or part.subject == "value" for part in parts)
         long = not columns.tell_apart(columns.keys["expert"])
@@ -115,7 +116,8 @@ def of_models_in_rows(
             if not (options.models_in == "rows" and not pure):
                 return Values(metrics.in_headers(columns, places, options, reading), None)
         tasks = [i for i, part in zip(places, parts, strict=True) if not part.is_pure]
-        if odd := [i for i in places if i not in tasks] or _unlike(columns, places):
+        odd = [i for i in places if i not in tasks] or _unlike(columns, places)
+        if odd:
             rest = ",".join(header[i] for i in places if i not in odd)
             ways = [{"cost": rest}, *({"cost": header[i]} for i in odd)]
             raise Unclear(f"the column {columns.named(odd)} is unlike the others.", ways)
@@ -166,7 +168,8 @@ def _without_descriptions(columns: Columns, places: list[int], reading: Reading)
     ]
     named = [i for i in named if not columns.is_whole(i)]
     for reason, fits in (("no result", is_no_result), ("a summary", is_summary)):
-        if len(odd := list(filter(fits, places))) < len(places):
+        odd = list(filter(fits, places))
+        if len(odd) < len(places):
             columns.unused |= dict.fromkeys(odd, reason)
             places = [i for i in places if i not in odd]
 
@@ -228,14 +231,16 @@ def _is_rate(columns: Columns, place: int, numeric: list[int]) -> bool:
 
 
 def _counts_up(columns: Columns, place: int) -> bool:
-    steps = np.diff(values := columns.head(place))
+    values = columns.head(place)
+    steps = np.diff(values)
     whole = len(values) > 2 and values[0] % 1 == steps[0] % 1 == 0
     return whole and 0 < steps.min() == steps.max()
 
 
 def require_some(columns: Columns, values: Values) -> None:
     names = collections.Counter(columns.header[i] for i in values.places)
-    if twice := [name for name, count in names.items() if count > 1]:
+    twice = [name for name, count in names.items() if count > 1]
+    if twice:
         raise ValueError(f"it has the column {twice[0]!r} twice. Rename one.")
     if not names:
         why = listed(

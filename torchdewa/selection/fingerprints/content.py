@@ -87,7 +87,8 @@ class ExampleReader:
                 got = type(text).__name__
                 raise TypeError(f"`fingerprint` must return a string or None, but returned {got}.")
             return Fingerprint(b"u" + _text(text))
-        if (plain := _plain(thing)) is not None:
+        plain = _plain(thing)
+        if plain is not None:
             return Fingerprint(plain if len(plain) <= _SHORT else _join([plain]))
         self._visited: dict[int, tuple[Any, int]] = {}
         self._loops = 0
@@ -103,7 +104,8 @@ class ExampleReader:
         self._finished.clear()  # A dataset's examples should not all stay in memory.
 
     def _read(self, thing: Any) -> bytes:
-        if (plain := _plain(thing)) is not None:
+        plain = _plain(thing)
+        if plain is not None:
             return plain
         if id(thing) in self._finished:
             known = self._finished[id(thing)][1]
@@ -155,12 +157,14 @@ class ExampleReader:
             return self._all("list", thing)
         if kind is dict:
             return self._items(thing.items())
-        if (text := self._identified(thing)) is not None:
+        text = self._identified(thing)
+        if text is not None:
             return b"u" + _text(text)
         if code.is_library_class(kind) and bookkeeping.is_machinery(kind):
             return b"machinery" if self._depth > 1 else self._give_up(thing)
         for read in (self._value, self._array, self._code):
-            if (digest := read(thing)) is not None:
+            digest = read(thing)
+            if digest is not None:
                 return digest
         return self._object(thing)
 
@@ -183,7 +187,8 @@ class ExampleReader:
             return self._all("value", [str(thing)])
         if isinstance(thing, np.generic):
             return self._read(thing.item())
-        if (torch := loaded_torch()) and isinstance(thing, torch.dtype | torch.device):
+        torch = loaded_torch()
+        if torch and isinstance(thing, torch.dtype | torch.device):
             return self._read(str(thing)) if isinstance(thing, torch.dtype) else b"any device"
         if isinstance(thing, re.Pattern):
             return self._all("pattern", [thing.pattern, thing.flags])

@@ -35,7 +35,8 @@ class ModelReader(ExampleReader):
 
     def _class(self, kind: type) -> bytes:
         parts: list[Any] = [kind.__name__]
-        if isinstance(fields := getattr(kind, "model_fields", None), dict):
+        fields = getattr(kind, "model_fields", None)
+        if isinstance(fields, dict):
             # A pydantic class can itself be a prompt, as DSPy's signatures are.
             parts.append(kind.__doc__)
             for name, field in fields.items():

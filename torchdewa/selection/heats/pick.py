@@ -35,8 +35,8 @@ class Pick(Tables):
         own = losses - losses[leader]
         lags = np.where(playing, [self.lag, self.lag + own], np.inf)
         mass, least = self._mass(lags)
-        (before, after) = mass.sum(1).tolist()
-        (start, end) = least[:, 0].tolist()
+        before, after = mass.sum(1).tolist()
+        start, end = least[:, 0].tolist()
         expected = float(mass[0] @ own) / before
         mixed = end - start - self._temperature() * math.log(after / before)
         self.overspent[()] = self._decay * overspent - expected * (overspent <= gap)

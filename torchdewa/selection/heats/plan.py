@@ -87,7 +87,7 @@ class Heats(Tables):
 
     def ask(self) -> Question:
         """The heats of this round. It changes nothing."""
-        (s, n) = self.evidence.gap.shape
+        s, n = self.evidence.gap.shape
         chances = self._chances()
         asked = self._due()
         unmet = None if self._known is None else ~self._met
@@ -121,7 +121,8 @@ class Heats(Tables):
         rate = _RANDOM_SHARE * self.rules.budget * n / sizes
         draws = self._draws(_HEATS, s) / rate
         lucky = {}
-        if len(drawn := (draws < 1).nonzero()[0]):
+        drawn = (draws < 1).nonzero()[0]
+        if len(drawn):
             luck = entrants(drawn, draws[drawn]) & ~asked[drawn]
             odds = np.full(s, np.minimum(rate, 1))[drawn, None]
             odds = odds * (chances if unmet is None else np.where(unmet[drawn, None], 1, chances))
@@ -236,7 +237,8 @@ class Heats(Tables):
             chances = np.where(known, chances / (1.5 + 3 * lags**2), chances)
         chances = np.minimum(np.maximum(chances, _LEAST_CHANCE), self._playing)
         # A shard has one heat a round, so a large budget needs larger heats.
-        if (short := self.rules.budget * len(chances) - chances.sum()) > 0:
+        short = self.rules.budget * len(chances) - chances.sum()
+        if short > 0:
             room = self._playing - chances
             chances += room * min(short / max(room.sum(), 1e-9), 1)
         return chances

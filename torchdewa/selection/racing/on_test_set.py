@@ -171,7 +171,8 @@ class RaceOnTestSet(RacePlan):
             return False
         # The most that the leader's total can be, less the tolerance.
         bar = self._claim.bar
-        if unseen := self.rules.size - len(leader.costs):
+        unseen = self.rules.size - len(leader.costs)
+        if unseen:
             bar = leader.total + unseen * self.rules.span - self.rules.tolerance * self.rules.size
         if bar < math.inf and row.total >= bar - _ROUNDING * abs(bar):
             return True
@@ -285,7 +286,8 @@ class RaceOnTestSet(RacePlan):
         self._ready.append(i)
         if row.failures < champion.failures:
             # It may be ahead on failures. If it fails where the champion did, they are level again.
-            if cells := [cell for cell in champion.failed_cells() if not row.was_asked(cell)]:
+            cells = [cell for cell in champion.failed_cells() if not row.was_asked(cell)]
+            if cells:
                 for cell in cells[:count]:
                     row.ask(cell)
                 return

@@ -117,7 +117,8 @@ def _parts(thing: Any, skipped: list[Any], depth: int) -> Iterator[bytes]:
         thing = thing.item()
     if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
         thing = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
-    if (torch := loaded_torch()) and isinstance(thing, torch.Tensor):
+    torch = loaded_torch()
+    if torch and isinstance(thing, torch.Tensor):
         if thing.layout == torch.strided and not thing.is_meta:
             thing = (thing.float() if thing.dtype == torch.bfloat16 else thing).numpy(force=True)
     if isinstance(thing, np.ndarray) and thing.dtype.hasobject:

@@ -127,7 +127,8 @@ class Store:
         return self.notes.get(json.dumps(key))
 
     def note(self, *key: Any, value: Any) -> None:
-        if self.notes.get(text := json.dumps(key)) != value:
+        text = json.dumps(key)
+        if self.notes.get(text) != value:
             self.notes[text] = value
             self._unsaved_notes[text] = value
 
@@ -148,7 +149,8 @@ class Store:
     def scores_of(self, model: int) -> Scores:
         """On today's examples, in the order in which they came."""
         cells, values, failed_tries = map(np.array, self._scores.get(model) or _no_scores())
-        if (table := self._loaded_scores.get(model)) is not None:
+        table = self._loaded_scores.get(model)
+        if table is not None:
             loaded = self.example_ids.cells_of(table["example"], table["rerun"])
             table = table[loaded >= 0]
             cells = np.concatenate([loaded[loaded >= 0], cells])
