@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from zoo import assert_same_state
 
 import torchdewa as td
-from torchdewa.selection.heats import lineup, plan, sums
+from torchdewa.selection.rounds import packing, plan, sums
 
 N, S = 40, 17
 
 
 def take_short_cuts(monkeypatch, always):
     size = 1 if always else 10**9
-    monkeypatch.setattr(lineup, "_FEW_CELLS", size)
+    monkeypatch.setattr(packing, "_FEW_CELLS", size)
     monkeypatch.setattr(plan, "_MANY_MODELS", size)
     monkeypatch.setattr(sums, "_LEAST_CELLS", size)
 

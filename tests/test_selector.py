@@ -48,7 +48,7 @@ def test_it_finds_the_best_within_its_budget(options, best, level, warm_start, h
     selector = build(warm_start=warm_start, half_life=half_life, **options)
     assert selector.best == selector.pick == "a" and not selector.decided
     assert play(selector, 300)[-1] == selector.best == selector.pick == best and selector.decided
-    assert selector.scored == pytest.approx(0.2 * 15 * 300 + 12 * warm_start, abs=15)  # 3 heats
+    assert selector.scored == pytest.approx(0.2 * 15 * 300 + 12 * warm_start, abs=15)  # 3 visits
     board = selector.leaderboard()
     assert list(board.status) == ["best"] + ["beaten"] * 4 and board.scored.sum() == selector.scored
     assert board.estimate[best] == pytest.approx(MODELS[best] + level, abs=0.1)  # 2 deviations

@@ -1,4 +1,4 @@
-"""The front door for models that change, or scores that are noisy."""
+"""The Selector, for models that change or scores that are noisy."""
 
 import datetime
 import functools
@@ -16,17 +16,20 @@ from ..support.progress import bar
 from ..support.stored import refusal
 from ..support.text import counted
 from . import checkpoint
-from .book import Book, Costs, Trouble
-from .heats.plan import Rules
 from .leaderboard import Chooser, Standings
 from .names import Named, Roster, by_name, name_for
+from .rounds.plan import RoundRules
 from .scorer import Call, Next, add_note
 from .scores import hold, require_nested
+from .selector_state import FAILURES, SCORES, Costs, FailedCall, SelectorState
 
 if TYPE_CHECKING:
     import torch
 
     from ..distributed.star import Star
+
+
+_ROUNDING = 1e-9  # Weights that differ by less than this share are the same.
 
 
 class Selector(Chooser):
@@ -86,7 +89,7 @@ class Selector(Chooser):
     ) -> None:
         super().__init__(score, maximize, tolerance, confidence, workers, executor)
         worst = arguments.choice("aggregation", aggregation, "mean", "worst") == "worst"
-        rules = Rules(
+        rules = RoundRules(
             arguments.share("budget", budget),
             arguments.optional_positive("half_life", half_life),
             arguments.flag("warm_start", warm_start),
@@ -94,10 +97,10 @@ class Selector(Chooser):
         )
         self._settings = {"protocol": "Selector", "maximize": self._sign < 0, "worst": worst}
         self._settings |= {k: v for k, v in rules._asdict().items() if k != "seed"}
-        self._book = Book(rules, worst)
+        self._state = SelectorState(rules, worst)
         self._shards = Roster("shard")
-        self._weights: dict[str, float] = {}  # Of this rank's shards,
-        self._total_weight = 0.0  # and their sum.
+        self._weights: dict[str, float] = {}  # Of this rank's shards.
+        self._total_weight = 0.0
         self._star: Star | None = None
         self._warned: set[tuple[str, str]] = set()
 
@@ -162,7 +165,7 @@ class Selector(Chooser):
             error = None
             try:
                 for shard, costs in self._checked(answers).items():
-                    self._book.paid.setdefault(shard, {}).update(costs)
+                    self._state.paid.setdefault(shard, {}).update(costs)
             except Exception as raised:
                 error = raised
             return self._end_round(error)
@@ -170,17 +173,17 @@ class Selector(Chooser):
     @property
     def best(self) -> Any:
         """The name of the model to use now."""
-        return self._name_at(self._book.plan.leader)
+        return self._name_at(self._state.plan.leader)
 
     @property
     def pick(self) -> Any:
         """`best`, unless a random choice would have done better. Its regret has a guarantee."""
-        return self._name_at(self._book.plan.pick())
+        return self._name_at(self._state.plan.pick())
 
     @property
     def scored(self) -> int:
         """The scores so far, on all the ranks."""
-        return self._book.calls + sum(map(len, self._open_round()))
+        return self._state.calls + sum(map(len, self._open_round()))
 
     @property
     def shards(self) -> dict[Any, Any]:
@@ -190,16 +193,16 @@ class Selector(Chooser):
     @property
     def rounds(self) -> int:
         """The rounds so far."""
-        return self._book.round
+        return self._state.round
 
     def add(self, name: Hashable, model: Any) -> None:
         """Add a model. The next round scores it, and the leader, on every shard."""
-        self._book.add_model(self._models.add(name, model))
+        self._state.add_model(self._models.add(name, model))
 
     def remove(self, name: Hashable) -> None:
         """Forget a model."""
         key = self._models.remove(name, keep_one=True)
-        self._book.remove_model(key)
+        self._state.remove_model(key)
         self._warned.discard(("model", key))
 
     def add_shard(self, name: Hashable, shard: Any, weight: float | None = None) -> None:
@@ -211,7 +214,7 @@ class Selector(Chooser):
         self._weights[key] = weight
         self._total_weight += weight
         if self._star is None:  # Otherwise the next round tells all the ranks.
-            self._book.set_shard(key, weight)
+            self._state.set_shard(key, weight)
 
     def remove_shard(self, name: Hashable) -> None:
         """From now on, judge the models without this shard."""
@@ -219,7 +222,7 @@ class Selector(Chooser):
         del self._weights[key]
         self._total_weight = sum(self._weights.values())
         if self._star is None:
-            self._book.remove_shard(key)
+            self._state.remove_shard(key)
 
     def distribute(
         self,
@@ -242,69 +245,71 @@ class Selector(Chooser):
             star = Star(group, timeout)
             settings = self._settings | {"tolerance": self._tolerance}
             settings["confidence"] = self._confidence
-            self._book = ranks.join(star, self._book, settings)
+            self._state = ranks.join(star, self._state, settings)
             self._star = star
             own = self.shards
             self._shards = Roster("shard", ranks.prefix(star.rank))
             keys = [self._shards.add(name, shard) for name, shard in own.items()]
             self._weights = dict(zip(keys, self._weights.values(), strict=True))
-            self._events = None if star.rank else self._events
+            if star.rank != 0:
+                self._events = None
         return self
 
     def state_dict(self) -> dict[str, "torch.Tensor"]:
         """All that it has learnt and paid for, by name. The models and shards are not in it."""
-        self._book.settle()
-        return checkpoint.save(self._book, self._settings)
+        self._state.settle()
+        return checkpoint.save(self._state, self._settings)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Take over what is known of these names. A model or shard that it lacks counts as new.
 
         This Selector's own `budget` and `weights` hold from now on.
         """
-        book = checkpoint.load(state_dict, self._settings, self._book.plan.rules)
-        if book.tally.keys().isdisjoint(self._models.names):
-            raise refusal(f"it has none of these models, but ones such as {min(book.tally)}")
-        weights = self._book.weights if self._star else self._weights
-        shared = [key for key in weights if key in book.weights]
-        ratios = [weights[key] / book.weights[key] for key in shared]
-        if ratios and max(ratios) > min(ratios) * (1 + 1e-9) and not book.worst:
+        state = checkpoint.load(state_dict, self._settings, self._state.plan.rules)
+        if state.tally.keys().isdisjoint(self._models.names):
+            raise refusal(f"it has none of these models, but ones such as {min(state.tally)}")
+        weights = self._state.weights if self._star else self._weights
+        shared = [key for key in weights if key in state.weights]
+        ratios = [weights[key] / state.weights[key] for key in shared]
+        have_changed = bool(ratios) and max(ratios) > min(ratios) * (1 + _ROUNDING)
+        if have_changed and not state.worst:
             warn(
                 "The checkpoint has other `weights` than this Selector, whose own now count, for "
                 "the past rounds too. To keep the old ranking, build it with the old weights."
             )
-        for key in book.tally.keys() - self._models.names.keys():
-            book.remove_model(key)
-        for key in self._book.tally:
-            if key not in book.tally:
-                book.add_model(key)
-        book.set_shards(weights)
+        for key in state.tally.keys() - self._models.names.keys():
+            state.remove_model(key)
+        for key in self._state.tally:
+            if key not in state.tally:
+                state.add_model(key)
+        state.set_shards(weights)
         if self._star:  # Another rank may have written it, and each tells only its own scores.
-            book.paid = {key: costs for key, costs in book.paid.items() if key in self._weights}
-        self._book = book
+            state.paid = {key: costs for key, costs in state.paid.items() if key in self._weights}
+        self._state = state
 
     def _tell_late(self, scores: Costs) -> None:
         """`tell` by key, for scores that an earlier round may have asked for."""
         for shard in scores.keys() & self._weights.keys():
             known = {k: self._sign * v for k, v in scores[shard].items() if k in self._models.names}
-            self._book.paid.setdefault(shard, {}).update(known)
+            self._state.paid.setdefault(shard, {}).update(known)
         self._end_round(None)
 
     def _mirror(self, state_dict: Mapping[str, Any]) -> None:
         """Show all that a copy on rank 0 has found. The other ranks' shards are never asked."""
         from . import ranks
 
-        rules = self._book.plan.rules
+        rules = self._state.plan.rules
         own = ranks.prefix(0)
-        self._book = checkpoint.load(state_dict, self._settings, rules, without=own)
+        self._state = checkpoint.load(state_dict, self._settings, rules, without=own)
         old = self._models
         self._models = Roster("model")
-        for key in self._book.tally:
+        for key in self._state.tally:
             self._models.add(old.names.get(key, name_for(key)), old.items.get(key))
 
     def _unpaid(self) -> dict[str, list[str]]:
         if not (self._shards or self._star):
             raise ValueError("There are no shards to score on. Add one with `add_shard`.")
-        return {key: own for key, own in self._book.unpaid().items() if key in self._weights}
+        return {key: own for key, own in self._state.unpaid().items() if key in self._weights}
 
     def _calls(self) -> Next:
         self._scorer.forget()
@@ -323,7 +328,7 @@ class Selector(Chooser):
         name, _, _, (shard, model) = call
         if type(score) is not float:
             score = hold(score, name, self._shards.names[shard])
-        self._book.paid.setdefault(shard, {})[model] = self._sign * score
+        self._state.paid.setdefault(shard, {})[model] = self._sign * score
 
     def _fail(self, call: Call, error: Exception) -> None:
         name, _, _, (shard, _) = call
@@ -339,37 +344,38 @@ class Selector(Chooser):
             key = self._shards.key(shard)
             if key not in asked:
                 raise ValueError(f"`answers` has shard {shard!r}, which was not asked. {cure}")
-            costs[key] = own = {
+            costs[key] = {
                 self._models.key(model): self._sign * hold(score, model, shard)
                 for model, score in scores.items()
             }
-            odd = own.keys() - asked[key]
-            if odd:
-                raise ValueError(f"`answers` has model {odd.pop()} on shard {shard!r}. {cure}")
+            unexpected = costs[key].keys() - asked[key]
+            if unexpected:
+                raise ValueError(f"`answers` has model {unexpected.pop()} on shard {shard!r}. {cure}")
         return costs
 
     def _end_round(self, error: Exception | None) -> Any:
         """Learn from all that is paid, unless there was an `error` on some rank."""
-        book = self._book
+        state = self._state
         shards = None
-        book.settle()
+        state.settle()
         if self._star is not None:
             from . import ranks
 
-            book.paid, shards = ranks.share_round(self._star, book, self._weights, error)
+            state.paid, shards = ranks.share_round(self._star, state, self._weights, error)
         elif error is not None:
             raise error
-        troubles = book.end_round()
+        failures = state.end_round()
         if shards is not None:
-            book.set_shards(shards)
+            state.set_shards(shards)
         self._log(self.rounds)
-        for trouble in troubles:
-            self._warn(trouble)
+        for failure in failures:
+            self._warn(failure)
         return self.best
 
     def _rounds(self, max_rounds: int, progress: bool | None) -> Iterator[None]:
         max_rounds = arguments.integer("max_rounds", max_rounds, 0)
-        progress = False if self._star and self._star.rank else progress
+        if self._star and self._star.rank != 0:
+            progress = False
         with bar(progress, total=max_rounds, unit="round") as shown:
             for _ in range(max_rounds):
                 if self.decided:
@@ -379,28 +385,31 @@ class Selector(Chooser):
                 shown.update()
 
     def _open_round(self) -> list[dict[str, Any]]:
-        """Its scores count at once, but on ranks only at its end, so that all of them agree."""
-        return [] if self._star else list(self._book.paid.values())
+        """The open round's scores. Across ranks they count only at its end, so that all agree."""
+        return [] if self._star else list(self._state.paid.values())
 
     def _name_at(self, column: int) -> Any:
-        return self._models.names[self._book.models[column]]
+        return self._models.names[self._state.models[column]]
 
     def _standings(self) -> tuple[Sequence[str], Standings]:
-        standings = self._book.standings(self._tolerance, self._confidence)
-        return self._book.models, standings
+        standings = self._state.standings(self._tolerance, self._confidence)
+        return self._state.models, standings
 
     def _verdict(self) -> str:
         state = "Decided" if self.decided else "Undecided"
         return f"{state} after {counted(self.rounds, 'round')}: {self.best!r} leads."
 
     def _counts(self) -> dict[str, Sequence[int]]:
-        tally = self._book.tally
+        tally = self._state.tally
         paid = self._open_round()
-        scored = [own[0] + sum(key in costs for costs in paid) for key, own in tally.items()]
-        return {"scored": scored, "failures": [own[1] for own in tally.values()]}
+        scored = []
+        for key, counts in tally.items():
+            in_open_round = [costs for costs in paid if key in costs]
+            scored.append(counts[SCORES] + len(in_open_round))
+        return {"scored": scored, "failures": [counts[FAILURES] for counts in tally.values()]}
 
-    def _warn(self, trouble: Trouble) -> None:
-        model, shard, cost = trouble
+    def _warn(self, failure: FailedCall) -> None:
+        model, shard, cost = failure
         culprit = ("shard", shard) if model is None else ("model", model)
         if culprit in self._warned:
             return
@@ -418,9 +427,10 @@ class Selector(Chooser):
 def _weights_of(shards: Mapping[Any, Any], weights: Named | None) -> dict[Any, Any]:
     """Each shard's weight, in the order of the shards."""
     sizes = dict.fromkeys(shards, 1.0) if weights is None else by_name("weights", weights)
-    if sizes.keys() == set(range(len(shards))) != shards.keys():
+    is_list = sizes.keys() == set(range(len(shards)))
+    if is_list and sizes.keys() != shards.keys():
         sizes = dict(zip(shards, sizes.values(), strict=True))
-    odd = sizes.keys() ^ shards.keys()
-    if odd:
-        raise ValueError(f"`weights` must have one for each shard, but differs in {odd.pop()!r}.")
+    unexpected = sizes.keys() ^ shards.keys()
+    if unexpected:
+        raise ValueError(f"`weights` must have one for each shard, but differs in {unexpected.pop()!r}.")
     return {name: sizes[name] for name in shards}

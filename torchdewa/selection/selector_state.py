@@ -1,4 +1,4 @@
-"""A Selector's state by key: its plan, who has which place there, and the open round's scores."""
+"""A Selector's state by key: its plan, each key's index there, and the open round's scores."""
 
 import itertools
 from collections.abc import Iterable, Mapping
@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .heats.plan import Heats, Question, Rules
-from .heats.worst import WorstHeats
 from .leaderboard import Standings
+from .rounds.plan import RoundPlan, RoundRules
+from .rounds.schedule import RoundRequest
+from .rounds.tables import NEW
+from .rounds.worst_shard import WorstShardPlan
 from .scores import read_back
 
 Costs = dict[str, dict[str, Any]]  # By shard, then by model.
+SCORES, FAILURES = range(2)  # The two counts in a model's tally.
 
 
-class Trouble(NamedTuple):
+class FailedCall(NamedTuple):
     """A cost that is no finite number. Without a `model`, the shard is to blame."""
 
     model: str | None
@@ -22,29 +25,29 @@ class Trouble(NamedTuple):
     cost: float
 
 
-class Book:
+class SelectorState:
     """Changes of models and shards reach the plan together, when it is next used.
 
     Attributes:
-        tally: Each model's scores and failures in the rounds that have ended, in the plan's order.
-        weights: Each shard's, in the plan's order.
+        tally: Each model's counts of scores and of failures, in the rounds that have ended.
+        weights: Each shard's weight. This and `tally` are in the plan's order.
         calls: All the scores in those rounds.
         paid: The open round's costs. Until `settle`, some may be tensors on a device.
     """
 
-    def __init__(self, rules: Rules, worst: bool) -> None:
+    def __init__(self, rules: RoundRules, worst: bool) -> None:
         self.worst = worst
         self.calls = 0
         self.tally: dict[str, list[int]] = {}
         self.weights: dict[str, float] = {}
         self.paid: Costs = {}
-        self._plan = WorstHeats(rules) if worst else Heats(rules)
-        self._rows: dict[str, int] = {}  # The places in the plan.
+        self._plan = WorstShardPlan(rules) if worst else RoundPlan(rules)
+        self._rows: dict[str, int] = {}  # The shards' indices in the plan.
         self._columns: dict[str, int] = {}
         self._stale = True
 
     @property
-    def plan(self) -> Heats | WorstHeats:
+    def plan(self) -> RoundPlan | WorstShardPlan:
         if self._stale:
             self.shards = list(self.weights)
             self.models = list(self.tally)
@@ -62,12 +65,12 @@ class Book:
     def round(self) -> int:
         return int(self._plan.round)
 
-    def rework(self) -> None:
+    def mark_stale(self) -> None:
         """The plan's arrays were replaced, so all that follows from them is stale."""
         self._stale = True
 
     def _forget_views(self) -> None:
-        self._question: Question | None = None
+        self._request: RoundRequest | None = None
         self._standings: Standings | None = None
 
     def add_model(self, key: str) -> None:
@@ -79,16 +82,19 @@ class Book:
         self._columns.pop(key, None)
         self._stale = True
         for costs in self.paid.values():
-            self.calls += costs.pop(key, None) is not None
+            if key in costs:
+                del costs[key]
+                self.calls += 1
 
     def set_shard(self, key: str, weight: float) -> None:
-        self._stale |= self.weights.get(key) != weight
+        if self.weights.get(key) != weight:
+            self._stale = True
         self.weights[key] = weight
 
     def remove_shard(self, key: str) -> None:
         del self.weights[key]
         self._rows.pop(key, None)
-        self.calls = self.calls + len(self.paid.pop(key, ()))
+        self.calls += len(self.paid.pop(key, ()))
         self._stale = True
 
     def set_shards(self, weights: Mapping[str, float]) -> None:
@@ -102,21 +108,23 @@ class Book:
 
     def standings(self, tolerance: float, confidence: float) -> Standings:
         plan = self.plan
-        self._standings = self._standings or plan.standings(tolerance, confidence)
+        if self._standings is None:
+            self._standings = plan.standings(tolerance, confidence)
         return self._standings
 
-    def question(self) -> Question:
+    def request(self) -> RoundRequest:
         plan = self.plan
-        self._question = self._question or plan.ask()
-        return self._question
+        if self._request is None:
+            self._request = plan.ask()
+        return self._request
 
     def unpaid(self) -> dict[str, list[str]]:
         """What the open round still needs: the models of each shard."""
-        question = self.question()
+        request = self.request()
         wanted = {}
-        for row, entrants in zip(question.shards.tolist(), question.entrants, strict=True):
+        for row, asked in zip(request.shards.tolist(), request.asked, strict=True):
             shard = self.shards[row]
-            rest = self._model_array[entrants].tolist()
+            rest = self._model_array[asked].tolist()
             paid = self.paid.get(shard)
             if paid:
                 rest = [model for model in rest if model not in paid]
@@ -131,38 +139,38 @@ class Book:
             values = iter(read_back(held))
             self.paid = {k: dict(zip(own, values, strict=False)) for k, own in self.paid.items()}
 
-    def end_round(self) -> list[Trouble]:
+    def end_round(self) -> list[FailedCall]:
         """Learn from all that is paid."""
-        question = self.question()
+        request = self.request()
         shards = sorted(self.paid, key=self._rows.__getitem__)
         paid = [self.paid[shard] for shard in shards]
-        # One entry for each score.
+        # One entry for each score. `chain` and `map` keep these loops out of Python, for speed.
         models = list(itertools.chain.from_iterable(paid))
         values = np.fromiter(itertools.chain.from_iterable(map(dict.values, paid)), float)
-        heats = np.arange(len(paid)).repeat(np.fromiter(map(len, paid), int, len(paid)))
+        visits = np.arange(len(paid)).repeat(np.fromiter(map(len, paid), int, len(paid)))
         columns = np.fromiter(map(self._columns.__getitem__, models), int, len(models))
 
         costs = np.zeros((len(shards), len(self.models)))
         told = np.zeros(costs.shape, bool)
-        cells = heats * len(self.models) + columns
+        cells = visits * len(self.models) + columns
         costs.put(cells, values)
         told.put(cells, True)
-        broken = self.plan.tell(question, _places(shards, self._rows), costs, told)
+        broken = self.plan.tell(request, _places(shards, self._rows), costs, told)
 
         self.calls += len(models)
         for model in models:
-            self.tally[model][0] += 1
-        troubles = []
+            self.tally[model][SCORES] += 1
+        failures = []
         for entry in (~np.isfinite(values)).nonzero()[0]:
             model = models[entry]
-            heat = heats[entry]
-            self.tally[model][1] += 1
-            culprit = None if broken[heat] else model
-            troubles.append(Trouble(culprit, shards[heat], float(values[entry])))
+            visit = visits[entry]
+            self.tally[model][FAILURES] += 1
+            culprit = None if broken[visit] else model
+            failures.append(FailedCall(culprit, shards[visit], float(values[entry])))
         self.paid = {}
         self._forget_views()
-        return troubles
+        return failures
 
 
 def _places(keys: Iterable[str], places: Mapping[str, int]) -> np.ndarray:
-    return np.array([places.get(key, -1) for key in keys], int)
+    return np.array([places.get(key, NEW) for key in keys], int)
