@@ -7,7 +7,7 @@ from typing import Any
 
 from ..support.text import briefly_listed, counted
 from .failures import Streak
-from .referee import Answers, Referee
+from .recorder import CallResult, Recorder
 from .scorer import Call, add_note
 from .scores import unbatch
 
@@ -26,11 +26,11 @@ class Calls:
     """
 
     def __init__(
-        self, referee: Referee, is_batched: bool, allowance: int, on_scores: Callable[[int], None]
+        self, recorder: Recorder, is_batched: bool, allowance: int, on_scores: Callable[[int], None]
     ) -> None:
-        self._referee = referee
-        self._examples = referee.examples
-        self._batch_size = referee.rules.batch_size
+        self._recorder = recorder
+        self._examples = recorder.examples
+        self._batch_size = recorder.rules.batch_size
         self._is_batched = is_batched
         self._allowance = allowance
         self._on_scores = on_scores
@@ -39,24 +39,26 @@ class Calls:
         self._again: deque[_Job] = deque()
         self.made = 0
 
-        self._second_chances = 0  # The pairs whose lasting failure is being tried again.
-        for i in range(len(referee.models)):
-            cells = referee.board.lasting_failures(i) if referee.archive.store.is_writable else []
-            self._second_chances += len(cells)
+        self._retries_left = 0  # The pairs whose lasting failure is being tried again.
+        for i in range(len(recorder.models)):
+            cells = recorder.board.lasting_failures(i) if recorder.archive.store.is_writable else []
+            self._retries_left += len(cells)
             for start in range(0, len(cells), self._batch_size):
                 self._again.append((i, cells[start : start + self._batch_size]))
 
     def next(self) -> Call | None:
-        referee = self._referee
+        recorder = self._recorder
         if self._again:
             job: _Job | None = self._again.popleft()
-        elif self._second_chances:
+        elif self._retries_left:
             return None  # The plan may change with their outcome.
-        elif job := referee.next(min(self._allowance, self._batch_size)):
-            self._allowance -= len(job[1])
+        else:
+            job = recorder.next(min(self._allowance, self._batch_size))
+            if job is not None:
+                self._allowance -= len(job[1])
         if job is None:
             return None
-        referee.archive.store.require_writable()
+        recorder.archive.store.require_writable()
         self.made += 1
         i, cells = job
         if self._is_batched:
@@ -64,20 +66,20 @@ class Calls:
             data = [self._examples.read(cell) for cell in cells]
         else:
             data = self._examples.read(cells[0])
-        key = referee.keys[i]
-        return referee.models.names[key], referee.models.items[key], data, job
+        key = recorder.keys[i]
+        return recorder.models.names[key], recorder.models.items[key], data, job
 
     def keep(self, call: Call, result: Any) -> None:
         name, _, _, (i, cells) = call
         values = unbatch(result, len(cells), name) if self._is_batched else (result,)
-        answers = self._referee.read(name, cells, values)
+        answers = self._recorder.read(name, cells, values)
         self._take(i, answers)
         if answers.problem is not None:
             raise answers.problem
 
     def fail(self, call: Call, error: Exception) -> None:
         name, _, _, (i, cells) = call
-        if not self._referee.scale.catches_errors:
+        if not self._recorder.scale.catches_errors:
             noun = "example" if len(cells) == 1 else "the examples"
             examples = briefly_listed([repr(self._examples.name(cell)) for cell in cells], most=32)
             source = f"It came from model {name!r} on {noun} {examples}."
@@ -85,39 +87,40 @@ class Calls:
             raise error
         self._last_error = error
         if len(cells) == 1:
-            self._take(i, Answers({cells[0]: math.nan}, error=error))
+            self._take(i, CallResult({cells[0]: math.nan}, error=error))
         else:  # One example may be to blame, and the others should not suffer for it.
             half = len(cells) // 2
             self._again.extendleft([(i, cells[half:]), (i, cells[:half])])
 
     def require_some_score(self) -> None:
         """Call this at the end. A run that its budget cut short has not tried enough to judge."""
-        board = self._referee.board
+        board = self._recorder.board
         if self.made and not board.good and (board.plan.decided or self._allowance > 0):
             raise self._outage("Every call has failed") from self._last_error
 
-    def _take(self, i: int, answers: Answers) -> None:
-        referee = self._referee
-        again, given_up = referee.take(i, answers)
-        if self._second_chances:
-            self._second_chances -= len(answers.scores)
-            referee.archive.store.save()
-            if not self._second_chances:  # So the plan is built again only once.
-                referee.review()
+    def _take(self, i: int, answers: CallResult) -> None:
+        recorder = self._recorder
+        again, given_up = recorder.take(i, answers)
+        if self._retries_left:
+            self._retries_left -= len(answers.scores)
+            recorder.archive.store.save()
+            if not self._retries_left:  # So the plan is built again only once.
+                recorder.review()
             return
         if again:
             self._again.appendleft((i, again))
-        referee.review()
-        referee.remark_on(i, answers, given_up)
+        recorder.review()
+        recorder.remark_on(i, answers, given_up)
         self._on_scores(len(answers.scores) - len(again))
 
-        if len(again) + len(given_up) < len(answers.scores):
+        has_good_score = len(again) + len(given_up) < len(answers.scores)
+        if has_good_score:
             if self._streak.pairs:
                 self._streak = Streak()
         elif given_up:
             for cell in given_up:
                 self._streak.add(i, cell % self._examples.size)
-            board = referee.board
+            board = recorder.board
             if self._streak.is_outage(board.plan.contenders(), has_ever_worked=board.good > 0):
                 failed = counted(self._streak.pairs, "pair")
                 raise self._outage(f"The last {failed} have all failed") from self._last_error

@@ -20,9 +20,9 @@ from .calls import Calls
 from .examples import Examples
 from .leaderboard import Chooser, Standings
 from .names import Named, by_name, name_for
-from .racing.plan import Blocks, Plan
+from .racing.plan import Blocks, ContestPlan
 from .racing.rules import Rules
-from .referee import Answers, Kind, Referee
+from .recorder import CallResult, PlanHooks, Recorder
 from .scale import Scale
 from .scores import require_nested
 from .sentences import Facts
@@ -40,8 +40,11 @@ _BAR = {
 _ASK_GROWTH = 1 / 16  # `ask` gives this share of the scores so far, or enough for the workers.
 
 
+_LOG_GROWTH = 0.03  # The curves get a point whenever the scores have grown by this share.
+
+
 class _NotGiven(int):
-    """False, and yet it shows that the user did not say so."""
+    """The default of `maximize`. It acts and prints as False, but differs from a given False."""
 
     def __repr__(self) -> str:
         return "False"
@@ -75,7 +78,8 @@ class Contest(Chooser):
         executor: Executor | None,
     ) -> None:
         is_direction_given = not isinstance(maximize, _NotGiven)
-        maximize = maximize if is_direction_given else False
+        if not is_direction_given:
+            maximize = False
         super().__init__(score, maximize, tolerance, confidence, workers, executor)
         self._scale = Scale(self._sign, is_direction_given, perfect, worst, error_score)
         self._examples = Examples(examples)
@@ -96,9 +100,9 @@ class Contest(Chooser):
         if not callable(fingerprint):
             fingerprint = arguments.flag("fingerprint", fingerprint)
         self._archive = Archive(self._models, self._examples, score, fingerprint, _text_of(version))
-        kind = Kind(self._question, self._make_plan, self._on_decided)
-        self._referee = Referee(
-            self._models, self._examples, self._rules, self._scale, self._archive, kind
+        hooks = PlanHooks(self._question, self._make_plan, self._on_decided)
+        self._recorder = Recorder(
+            self._models, self._examples, self._rules, self._scale, self._archive, hooks
         )
         self._removed_names: dict[str, Hashable] = {}
 
@@ -111,8 +115,8 @@ class Contest(Chooser):
         """The end of the constructor. It comes after all the checks, since it touches files."""
         self._archive.add(self._models.items)
         if checkpoint is not None:
-            self._archive.open_file(checkpoint, self._referee.check_stored)
-        self._events = None if log_dir is None else Events(log_dir, thinning=0.03)
+            self._archive.open_file(checkpoint, self._recorder.check_stored)
+        self._events = None if log_dir is None else Events(log_dir, thinning=_LOG_GROWTH)
 
     def ask(self) -> dict[Any, list[Any]]:
         """What to score next, by name: `{model: [example, ...]}`. It is empty at the end.
@@ -120,34 +124,34 @@ class Contest(Chooser):
         A pair is asked for again until it is told, or is no longer needed.
         """
         wanted: dict[int, dict[int, None]] = {}
-        with Guard(), self._referee.opened():
-            plan = self._referee.board.plan
+        with Guard(), self._recorder.opened():
+            plan = self._recorder.board.plan
             plan.release()
             spent = plan.spent()
             busy = self._scorer.workers * self._usual_call_size()
-            lacking = max(int(spent * _ASK_GROWTH), busy, len(self._referee.keys) - spent)
-            while job := self._referee.next(sys.maxsize, draw=lacking > 0):
+            lacking = max(int(spent * _ASK_GROWTH), busy, len(self._recorder.keys) - spent)
+            while job := self._recorder.next(sys.maxsize, draw=lacking > 0):
                 self._archive.store.require_writable()
                 i, cells = job
-                self._referee.board.store_asked(i, cells)
+                self._recorder.board.store_asked(i, cells)
                 wanted.setdefault(i, {}).update(dict.fromkeys(c % self._rules.size for c in cells))
                 lacking -= len(cells)
         return {
-            self._referee.name_at(i): [self._examples.name(place) for place in sorted(wanted[i])]
+            self._recorder.name_at(i): [self._examples.name(place) for place in sorted(wanted[i])]
             for i in sorted(wanted)
         }
 
     @property
     def decided(self) -> bool:
         """Whether the answer is proved."""
-        board = self._referee.board
+        board = self._recorder.board
         has_only_failures = board.scored > 0 and board.good == 0
         return board.plan.decided and not has_only_failures
 
     @property
     def scored(self) -> int:
         """The scores so far that count for these examples, also those of models that have left."""
-        return self._referee.board.scored + self._referee.scored_elsewhere
+        return self._recorder.board.scored + self._recorder.scored_elsewhere
 
     def scores(self) -> "pandas.DataFrame":
         """All that `scored` counts: a row of `model`, `example`, and `score` or `cost`.
@@ -160,7 +164,7 @@ class Contest(Chooser):
         examples: list[Any] = []
         values = []
         for key, model_id in self._archive.all_ids().items():
-            cells, scores = self._referee.answers_of(model_id)
+            cells, scores = self._recorder.answers_of(model_id)
             models += [self._name_of(key)] * len(cells)
             examples += map(self._examples.name, cells.tolist())
             values.append(scores)
@@ -176,7 +180,7 @@ class Contest(Chooser):
             self._models.remove(name)
             raise
         self._scorer.forget()
-        self._referee.reset()
+        self._recorder.reset()
 
     def remove(self, name: Hashable) -> None:
         """Take a model out. Its scores count again if the same model is added under that name."""
@@ -184,7 +188,7 @@ class Contest(Chooser):
         key = self._models.remove(name, keep_one=True)
         self._archive.remove(key, model)
         self._removed_names[key] = name
-        self._referee.reset()
+        self._recorder.reset()
 
     def state_dict(self) -> dict[str, "Tensor"]:
         """All that was paid for, and the proof so far. The models and examples are not in it."""
@@ -192,8 +196,8 @@ class Contest(Chooser):
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Take over its scores, as from a `checkpoint`. What has changed is scored again."""
-        self._archive.load_state_dict(state_dict, self._referee.check_stored)
-        self._referee.reset()
+        self._archive.load_state_dict(state_dict, self._recorder.check_stored)
+        self._recorder.reset()
 
     def _usual_call_size(self) -> int:
         """A batch that could take the whole test set says nothing about how much to ask for."""
@@ -203,11 +207,11 @@ class Contest(Chooser):
     def _question(self, ids: Sequence[int]) -> Question:
         raise NotImplementedError
 
-    def _make_plan(self, rules: Rules, rows: list[Row], blocks: Blocks) -> Plan:
+    def _make_plan(self, rules: Rules, rows: list[Row], blocks: Blocks) -> ContestPlan:
         raise NotImplementedError
 
     def _on_decided(self) -> None:
-        """A chance to store something with the last scores."""
+        """Called once the answer is proved, before the last scores are saved."""
 
     def _run(self, budget: float, progress: bool | None) -> None:
         with Guard() as guard, self._running(budget, progress) as calls:
@@ -219,22 +223,22 @@ class Contest(Chooser):
 
     def _tell(self, answers: Mapping[Any, Mapping[Any, Any]]) -> None:
         require_nested(answers, "{model: {example: score}}")
-        with Guard(), self._referee.opened():
+        with Guard(), self._recorder.opened():
             checked = [self._check_answers(name, scores) for name, scores in answers.items()]
             self._archive.store.require_writable()
-            given_up = [self._referee.take(i, own)[1] for i, own in checked]
-            self._referee.review()
-        for (i, own), cells in zip(checked, given_up, strict=True):
-            self._referee.remark_on(i, own, cells)
+            outcomes = [self._recorder.take(i, own) for i, own in checked]
+            self._recorder.review()
+        for (i, own), (_, given_up) in zip(checked, outcomes, strict=True):
+            self._recorder.remark_on(i, own, given_up)
         self._log(self.scored, last=self.decided)
 
-    def _check_answers(self, name: Hashable, answers: Mapping[Any, Any]) -> tuple[int, Answers]:
-        rows = self._referee.board.plan.rows
+    def _check_answers(self, name: Hashable, answers: Mapping[Any, Any]) -> tuple[int, CallResult]:
+        rows = self._recorder.board.plan.rows
         key = self._models.key(name)
-        if key not in self._referee.keys:
+        if key not in self._recorder.keys:
             kind = type(self).__name__
             raise ValueError(f"`answers` has model {name!r}, which is not in this {kind}.")
-        i = self._referee.keys.index(key)
+        i = self._recorder.keys.index(key)
         # Of an example's pending reruns, the first is answered first.
         pending = {cell % self._rules.size: cell for cell in sorted(rows[i].pending, reverse=True)}
         cells = []
@@ -247,7 +251,7 @@ class Contest(Chooser):
                     "Answer what `ask()` returns, once."
                 )
             cells.append(pending[place])
-        checked = self._referee.read(name, cells, answers.values())
+        checked = self._recorder.read(name, cells, answers.values())
         if checked.problem is not None:
             raise checked.problem
         return i, checked
@@ -258,11 +262,10 @@ class Contest(Chooser):
         budget = (arguments.positive if is_rerun else arguments.share)("budget", budget)
         pairs = len(self._models) * self._rules.size
         allowed = arguments.allowed_by(budget, pairs)
-        with self._referee.opened():
-            plan = self._referee.board.plan
+        with self._recorder.opened():
+            plan = self._recorder.board.plan
             plan.release()
-            self._referee.passes = budget
-            plan.passes = budget
+            self._recorder.allow_passes(budget)
             spent = plan.spent()
             with bar(progress, total=max(allowed, pairs), initial=spent, **_BAR) as shown:
 
@@ -272,12 +275,12 @@ class Contest(Chooser):
                     if self._events:
                         self._log(self.scored)
 
-                calls = Calls(self._referee, self._is_batched, max(allowed - spent, 0), on_scores)
+                calls = Calls(self._recorder, self._is_batched, max(allowed - spent, 0), on_scores)
                 try:
                     yield calls
                 finally:
                     if calls.made:
-                        self._archive.note_wear()
+                        self._archive.note_side_effects()
                     with contextlib.suppress(Exception):  # The first error matters most.
                         self._archive.store.save()
                 if not shown.disable:
@@ -288,7 +291,7 @@ class Contest(Chooser):
             warn(self._why_nothing_was_scored(budget, allowed))
 
     def _why_nothing_was_scored(self, budget: float, allowed: int) -> str:
-        spent = self._referee.board.plan.spent()
+        spent = self._recorder.board.plan.spent()
         if spent == len(self._models) * self._rules.size and self._rules.about != RERUNS:
             return f"`run` scored nothing, since no example is left. {self}"
         cure = "a larger `budget`"
@@ -305,19 +308,19 @@ class Contest(Chooser):
         return self._removed_names[key] if key in self._removed_names else name_for(key)
 
     def _standings(self) -> tuple[Sequence[str], Standings]:
-        standings = self._referee.board.plan.standings()
+        standings = self._recorder.board.plan.standings()
         estimate = self._scale.signed_scores(standings.estimate)
-        return self._referee.keys, standings._replace(estimate=estimate, decided=self.decided)
+        return self._recorder.keys, standings._replace(estimate=estimate, decided=self.decided)
 
     def _facts(self) -> Facts:
         failures = sum(self._counts()["failures"])
-        return Facts(self._referee.keys, failures, self._referee.board.good > 0)
+        return Facts(self._recorder.keys, failures, self._recorder.board.good > 0)
 
     def _counts(self) -> dict[str, Sequence[int]]:
-        board = self._referee.board
+        board = self._recorder.board
         return {
             "scored": [len(row.costs) for row in board.plan.rows],
-            "failures": [len(board.lasting_failures(i)) for i in range(len(self._referee.keys))],
+            "failures": [len(board.lasting_failures(i)) for i in range(len(self._recorder.keys))],
         }
 
 

@@ -2,13 +2,20 @@
 
 from collections.abc import Collection
 
-TRIES = 3  # A NaN lasts after so many.
+import numpy as np
+
+TRIES = 3  # After this many NaNs for one pair, its failure lasts.
 
 # A run stops once so many pairs in a row have failed, among them every model that is still in.
 _LONGEST_STREAK = 20
 # They must span this many examples, since a few examples may fail for every model.
 _EXAMPLES_AT_THE_START = 5
 _EXAMPLES_LATER = 20
+
+
+def is_answered(values: np.ndarray, failed_tries: np.ndarray) -> np.ndarray:
+    """Which of these stored cells have a score, or a failure that lasts."""
+    return ~np.isnan(values) | (failed_tries >= TRIES)
 
 
 class Streak:

@@ -1,4 +1,4 @@
-"""The front door for "is my change no worse?"."""
+"""The Gate, which says whether a change is no worse than a baseline."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -139,9 +139,9 @@ class Gate(Contest):
     def verdicts(self) -> dict[Any, str]:
         """Each candidate's "passed", "failed" or "unknown", by name."""
         verdicts = self._plan().verdicts
-        if not self._referee.board.good:  # Failures alone prove nothing.
+        if not self._recorder.board.good:  # Failures alone prove nothing.
             verdicts = dict.fromkeys(verdicts, UNKNOWN)
-        return {self._referee.name_at(i): verdict for i, verdict in verdicts.items()}
+        return {self._recorder.name_at(i): verdict for i, verdict in verdicts.items()}
 
     def remove(self, name: Hashable) -> None:
         """Take a candidate out. Its scores count again if the same model comes back."""
@@ -156,13 +156,13 @@ class Gate(Contest):
         return all(verdict == PASSED for verdict in self.verdicts.values())
 
     def _plan(self) -> GatePlan:
-        return cast(GatePlan, self._referee.board.plan)
+        return cast(GatePlan, self._recorder.board.plan)
 
     def _question(self, ids: Sequence[int]) -> Question:
         return questions.gate(self._rules.about, self._sign, self._scale.floor, self._tolerance)
 
     def _make_plan(self, rules: Rules, rows: list[Row], blocks: Blocks) -> GatePlan:
-        return GatePlan(rules, rows, blocks, self._referee.keys.index(self._baseline_key))
+        return GatePlan(rules, rows, blocks, self._recorder.keys.index(self._baseline_key))
 
     def _summary(self) -> str:
         verdicts = list(self.verdicts.values())

@@ -43,7 +43,7 @@ class Standings(NamedTuple):
 
 
 class Chooser:
-    """The base of the front doors. A subclass gives the standings, and their models' keys."""
+    """The base of all three. A subclass gives the standings, and their models' keys."""
 
     _TAG: str  # What its curves' tags start with.
 
@@ -115,6 +115,7 @@ class Chooser:
 
         keys, standings = self._standings()
         names = [self._models.names[key] for key in keys]
+        # Adding 0 turns -0.0 into 0.0.
         columns: dict[str, Any] = {"estimate": self._sign * standings.estimate + 0.0}
         columns |= {name: getattr(standings, name) + 0.0 for name in ("behind", "low", "high")}
         counts = self._counts()
@@ -150,7 +151,7 @@ class Chooser:
     def _summary(self) -> str:
         """For a progress bar."""
         keys, standings = self._standings()
-        left = sum(status in ("best", "contender", "new") for status in standings.status)
+        left = sum(map(standings.status.count, ("best", "contender", "new")))
         leader = shortened(str(self._models.names[keys[standings.best]]), _NAME_WIDTH)
         return f"leader {leader}, {left} of {len(keys)} still in"
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class ModeWatch:
-    """It watches the layers as they run, since `score` may call `eval()` itself. It warns once."""
+    """Warns once. It checks the layers as they run, since `score` may call `eval()` itself."""
 
     def __init__(self, active: bool) -> None:
         self._active = active
@@ -50,11 +50,17 @@ def _is_module(model: Any) -> bool:
 
 
 def _differs_in_training(layer: "nn.Module") -> bool:
-    from torch.nn.modules.batchnorm import _BatchNorm
-    from torch.nn.modules.dropout import _DropoutNd
+    from torch import nn
 
-    drops = isinstance(layer, _DropoutNd) and layer.p > 0
-    return layer.training and (drops or isinstance(layer, _BatchNorm))
+    dropouts = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
+    alpha_dropouts = (nn.AlphaDropout, nn.FeatureAlphaDropout)
+    batch_norms = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+    lazy_batch_norms = (nn.LazyBatchNorm1d, nn.LazyBatchNorm2d, nn.LazyBatchNorm3d)
+    if not layer.training:
+        return False
+    if isinstance(layer, dropouts + alpha_dropouts):
+        return layer.p > 0
+    return isinstance(layer, batch_norms + lazy_batch_norms)
 
 
 def _note(caught: list[Hashable], name: Hashable, layer: "nn.Module", _: Any) -> None:

@@ -1,4 +1,4 @@
-"""The front door for the best of some fixed models."""
+"""The Race, which finds the best of some fixed models."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -11,7 +11,7 @@ from .betting.about import TEST_SET
 from .betting.row import Row
 from .contest import NOT_GIVEN, Contest
 from .fingerprints.content import short_id
-from .racing.abreast import RacePlan
+from .racing.leaders import RacePlan
 from .racing.on_new_draws import RaceOnNewDraws
 from .racing.on_test_set import RaceOnTestSet
 from .racing.plan import Blocks
@@ -155,10 +155,10 @@ class Race(Contest):
     @property
     def winners(self) -> list[Any]:
         """The names of the `top` models that are most likely the best, best first."""
-        return [self._referee.name_at(i) for i in self._plan().ranking()]
+        return [self._recorder.name_at(i) for i in self._plan().ranking()]
 
     def _plan(self) -> RacePlan:
-        return cast(RacePlan, self._referee.board.plan)
+        return cast(RacePlan, self._recorder.board.plan)
 
     def _question(self, ids: Sequence[int]) -> Question:
         if self._rules.about == TEST_SET:
@@ -168,9 +168,9 @@ class Race(Contest):
     def _make_plan(self, rules: Rules, rows: list[Row], blocks: Blocks) -> RacePlan:
         ids = [row.id for row in rows]
         earlier = self._archive.store.recall("winners", self._answer_key(ids)) or []
-        favourites = [[ids.index(model) for model in winners] for winners in earlier]
+        earlier_winners = [[ids.index(model) for model in winners] for winners in earlier]
         kind = RaceOnTestSet if rules.about == TEST_SET else RaceOnNewDraws
-        return kind(rules, rows, blocks, min(self._top, len(rows)), favourites)
+        return kind(rules, rows, blocks, min(self._top, len(rows)), earlier_winners)
 
     def _on_decided(self) -> None:
         """Near ties have several right answers. A question that comes back should get the same."""

@@ -16,7 +16,7 @@ class Scale:
 
     Attributes:
         sign: -1 if higher scores are better, and otherwise 1.
-        floor: The perfect score, times the sign.
+        floor: The perfect score, times the sign. Adding 0 to such a product turns -0.0 into 0.0.
         catches_errors: Whether a call that raises counts as a failure, and does not end the run.
     """
 
@@ -44,7 +44,8 @@ class Scale:
         self._error_score = math.nan
         if self.catches_errors:
             self._error_score = arguments.real("error_score", error_score, '"raise" or a number')
-        if math.isfinite(self._error_score) and (fault := self.fault_of(self._error_score)):
+        fault = self.fault_of(self._error_score) if math.isfinite(self._error_score) else None
+        if fault:
             raise ValueError(f"`error_score` is {self._error_score:g}, which is {fault}")
         self.start_over()
 
@@ -56,7 +57,8 @@ class Scale:
     def observe(self, worst_score: float, has_bools: bool) -> bool:
         """Take note of some scores, by the worst of them. Returns whether the costs change."""
         highest = self.sign * worst_score
-        if highest <= self._highest and has_bools <= self._has_bools:
+        is_first_bool = has_bools and not self._has_bools
+        if highest <= self._highest and not is_first_bool:
             return False
         before = self.span, self.has_scores
         self._has_bools |= has_bools
@@ -121,7 +123,9 @@ class Scale:
         signed = self.sign * score
         if self.floor <= signed <= self._ceiling:
             return signed - self._origin
-        if math.isnan(score) and math.isnan(score := self.score_of_failure):
+        if math.isnan(score):
+            score = self.score_of_failure
+        if math.isnan(score):
             return FAILED
         return min(max(self.sign * score, self.floor), self._ceiling) - self._origin
 

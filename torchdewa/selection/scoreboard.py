@@ -7,14 +7,21 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from .betting.row import Row
-from .failures import TRIES
-from .racing.plan import Blocks, Plan
+from .failures import TRIES, is_answered
+from .racing.plan import Blocks, ContestPlan
 from .scale import Scale
-from .storage.store import Question, Store
+from .storage.store import Question, Scores, Store
 
 
 class Scoreboard:
     """For one list of models, which go by their places here.
+
+    Args:
+        ids: Of the models.
+        question: What the bets are about.
+        make_plan: It is called once the `scale` has seen the stored scores.
+        cell_limit: Only the cells below this count.
+        under_way: Each model's cells whose calls have started. They are not asked for again.
 
     Attributes:
         failed_tries: Of each model, by cell, where it has no score yet. From `TRIES` on, the
@@ -24,49 +31,53 @@ class Scoreboard:
         is_stale: The costs have changed, so the caller must build another.
     """
 
-    def __init__(self, store: Store, scale: Scale, ids: Sequence[int]) -> None:
+    def __init__(
+        self,
+        store: Store,
+        scale: Scale,
+        ids: Sequence[int],
+        question: Question,
+        make_plan: Callable[[list[Row], Blocks], ContestPlan],
+        cell_limit: float,
+        under_way: Sequence[set[int]],
+    ) -> None:
         self._store = store
         self._scale = scale
         self._ids = ids
+        self._question = question
+        self._has_bools = [bool(store.recall("bools", model)) for model in ids]
         self.is_stale = False
         self.good = 0
         self.failed_tries: list[dict[int, int]] = []
+
         stored = [store.scores_of(model) for model in ids]
-        self._has_bools = [bool(store.recall("bools", model)) for model in ids]
         scale.start_over()
-        for has_bools, (_, values, _) in zip(self._has_bools, stored, strict=True):
-            good = values[~np.isnan(values)]
+        for has_bools, scores in zip(self._has_bools, stored, strict=True):
+            good = scores.values[~np.isnan(scores.values)]
             self.good += len(good)
             if len(good):
                 worst = good.min() if scale.sign < 0 else good.max()
                 scale.observe(float(worst), has_bools)
-        self._stored = stored
 
-    def start(
-        self,
-        make_plan: Callable[[list[Row], Blocks], Plan],
-        question: Question,
-        cells_that_count: float,
-        under_way: Sequence[set[int]],
-    ) -> None:
-        """Build the plan. The cells that are `under_way` are not asked for again."""
         rows = []
-        for model, scores, busy in zip(self._ids, self._stored, under_way, strict=True):
-            cells, values, tries = (column[scores.cells < cells_that_count] for column in scores)
-            lacking = np.isnan(values)
-            answered = ~lacking | (tries >= TRIES)
-            costs = self._scale.costs(values[answered])
-            row = Row(model, dict(zip(cells[answered].tolist(), costs.tolist(), strict=True)))
-            row.pending = dict.fromkeys(sorted(busy - row.costs.keys()))
-            for cell in cells[~answered].tolist():
-                row.ask(cell)
-            rows.append(row)
-            failed = zip(cells[lacking].tolist(), tries[lacking].tolist(), strict=True)
-            self.failed_tries.append(dict(failed))
-        del self._stored
+        for model, scores, started in zip(ids, stored, under_way, strict=True):
+            scores = scores.below(cell_limit)
+            rows.append(self._row(model, scores, started))
+            lacking = np.isnan(scores.values)
+            tries = scores.failed_tries[lacking].tolist()
+            self.failed_tries.append(dict(zip(scores.cells[lacking].tolist(), tries, strict=True)))
         self.scored = sum(len(row.costs) for row in rows)
-        self._question = question
-        self.plan = make_plan(rows, functools.partial(self._store.blocks_of, question))
+        self.plan = make_plan(rows, functools.partial(store.blocks_of, question))
+
+    def _row(self, model: int, scores: Scores, under_way: set[int]) -> Row:
+        answered = is_answered(scores.values, scores.failed_tries)
+        cells = scores.cells[answered].tolist()
+        costs = self._scale.costs(scores.values[answered]).tolist()
+        row = Row(model, dict(zip(cells, costs, strict=True)))
+        row.pending = dict.fromkeys(sorted(under_way - row.costs.keys()))
+        for cell in scores.cells[~answered].tolist():
+            row.ask(cell)
+        return row
 
     def under_way(self) -> list[set[int]]:
         return [set(row.pending).difference(row.waiting) for row in self.plan.rows]
@@ -80,7 +91,7 @@ class Scoreboard:
         self.plan.new_blocks.clear()
 
     def store_asked(self, i: int, cells: Sequence[int]) -> None:
-        """So that their answers are welcome after a restart."""
+        """Store that these cells were asked for, so that `tell` accepts them after a restart."""
         for cell in cells:
             if cell not in self.failed_tries[i]:
                 self.failed_tries[i][cell] = 0

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..support.arguments import integer, warn
 from ..support.interrupts import Guard
-from . import workers as places
+from . import runners
 from .modes import ModeWatch
 
 # A call of `score(model, data)` is `(name, model, data, ticket)`. The model goes by `name`, and the
@@ -33,9 +33,10 @@ def add_note(error: Exception, note: str) -> None:
 
 
 class Scorer:
-    """After an error or an interrupt it starts no call, keeps those under way, and then raises.
+    """Makes the calls, one at a time or on workers.
 
-    A second interrupt gives them up.
+    After an error or an interrupt it starts no new call. It waits for those under way, keeps their
+    results, and then raises. A second interrupt gives them up.
     """
 
     def __init__(
@@ -50,18 +51,18 @@ class Scorer:
             got = type(executor).__name__
             raise TypeError(f"`executor` must be a concurrent.futures.Executor, but got {got}.")
         self._score = score
-        self._watch = ModeWatch(places.shares_memory(executor))
+        self._watch = ModeWatch(runners.shares_memory(executor))
         self._has_executor = executor is not None
-        self._place = places.place_for(executor)
+        self._runner = runners.runner_for(executor)
         self._workers = None if workers is None else integer("workers", workers)
 
     @property
     def workers(self) -> int:
-        return self._workers or self._place.size()
+        return self._workers or self._runner.size()
 
     def forget(self) -> None:
         """The models may have changed, so a cluster must get them anew."""
-        self._place.forget()
+        self._runner.forget()
 
     def run(self, next_call: Next, keep: Keep, fail: Fail, guard: Guard) -> None:
         if not self._has_executor and self.workers == 1:
@@ -69,14 +70,14 @@ class Scorer:
             return
         with self._session(next_call, keep, fail) as session:
             arrived: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-            while session.fill(places.in_background, arrived.put):
+            while session.fill(runners.in_background, arrived.put):
                 try:
-                    session.land(guard.exposed(arrived.get))
+                    session.receive(guard.exposed(arrived.get))
                 except (KeyboardInterrupt, SystemExit) as interrupt:
                     if session.interrupted(interrupt):
                         break
                     for future in [future for future in session.running if future.done()]:
-                        session.land(future)  # The interrupt may have taken one off the queue.
+                        session.receive(future)  # The interrupt may have taken one off the queue.
 
     async def run_async(self, next_call: Next, keep: Keep, fail: Fail) -> None:
         import asyncio
@@ -91,7 +92,7 @@ class Scorer:
         with self._session(next_call, keep, fail) as session:
             while session.fill(asyncio.ensure_future, announce):
                 try:
-                    session.land(await arrived.get())
+                    session.receive(await arrived.get())
                 except asyncio.CancelledError as cancellation:
                     if session.interrupted(cancellation):
                         break
@@ -107,14 +108,14 @@ class Scorer:
                 try:
                     result = guard.exposed(score, model, data)
                     if type(result) is not float and inspect.isawaitable(result):
-                        result = guard.exposed(places.wait_for, result)
+                        result = guard.exposed(runners.wait_for, result)
                 except Exception as error:
                     fail(call, error)
                 else:
                     keep(call, result)
 
     @contextlib.contextmanager
-    def _watched(self) -> Iterator[places.Score]:
+    def _watched(self) -> Iterator[runners.Score]:
         if self._score is None:
             raise TypeError("There is no `score` function. Give one, or use `ask` and `tell`.")
         try:
@@ -126,9 +127,9 @@ class Scorer:
     @contextlib.contextmanager
     def _session(self, next_call: Next, keep: Keep, fail: Fail) -> Iterator["_Session"]:
         workers = self.workers
-        with self._watched() as score, self._place.opened(workers) as submit:
+        with self._watched() as score, self._runner.opened(workers) as submit:
             is_async = inspect.iscoroutinefunction(score)
-            on_loop = is_async and self._place.leaves_async_to_the_loop
+            on_loop = is_async and self._runner.leaves_async_to_the_loop
 
             def start(call: Call) -> Any:
                 name, model, data, _ = call
@@ -168,13 +169,16 @@ class _Session:
         while self._coroutines:
             track(*self._coroutines.pop())
         try:
-            while not self.error and len(self.running) < self._workers and (call := self._next()):
+            while not self.error and len(self.running) < self._workers:
+                call = self._next()
+                if call is None:
+                    break
                 track(self._start(call), call)
         except Exception as error:
             self.error = error
         return bool(self.running)
 
-    def land(self, future: Any) -> None:
+    def receive(self, future: Any) -> None:
         call = self.running.pop(future, None)
         if call is None:
             return

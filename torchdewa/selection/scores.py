@@ -58,9 +58,10 @@ def unbatch(values: Any, size: int, model: Hashable) -> list[Any]:
     listed = values.tolist() if hasattr(values, "tolist") else values
     if isinstance(listed, str | bytes | Mapping | set) or not hasattr(listed, "__iter__"):
         got = repr(listed)[:60]
-    elif len(listed := list(listed)) == size:
-        return listed
     else:
+        listed = list(listed)
+        if len(listed) == size:
+            return listed
         got = str(len(listed))
     raise ValueError(
         f"Model {model!r} got a batch of {size} examples, so `score` must return {size} numbers, "

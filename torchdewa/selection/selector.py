@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from ..distributed.star import Star
 
 
+_LOG_GROWTH = 0.001  # The curves get a point whenever the rounds have grown by this share.
 _ROUNDING = 1e-9  # Weights that differ by less than this share are the same.
 
 
@@ -111,7 +112,7 @@ class Selector(Chooser):
         shards = by_name("shards", shards)
         for name, weight in _weights_of(shards, weights).items():
             self.add_shard(name, shards[name], weight)
-        self._events = None if log_dir is None else Events(log_dir, thinning=0.001)
+        self._events = None if log_dir is None else Events(log_dir, thinning=_LOG_GROWTH)
 
     def step(self) -> Any:
         """Play one round, and return `best`.
@@ -350,7 +351,9 @@ class Selector(Chooser):
             }
             unexpected = costs[key].keys() - asked[key]
             if unexpected:
-                raise ValueError(f"`answers` has model {unexpected.pop()} on shard {shard!r}. {cure}")
+                raise ValueError(
+                    f"`answers` has model {unexpected.pop()} on shard {shard!r}. {cure}"
+                )
         return costs
 
     def _end_round(self, error: Exception | None) -> Any:
@@ -432,5 +435,7 @@ def _weights_of(shards: Mapping[Any, Any], weights: Named | None) -> dict[Any, A
         sizes = dict(zip(shards, sizes.values(), strict=True))
     unexpected = sizes.keys() ^ shards.keys()
     if unexpected:
-        raise ValueError(f"`weights` must have one for each shard, but differs in {unexpected.pop()!r}.")
+        raise ValueError(
+            f"`weights` must have one for each shard, but differs in {unexpected.pop()!r}."
+        )
     return {name: sizes[name] for name in shards}

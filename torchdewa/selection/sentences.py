@@ -8,10 +8,10 @@ import numpy as np
 
 from ..support.text import briefly_listed, counted, shortened
 from .betting.about import POPULATION, RERUNS, TEST_SET
-from .racing.abreast import RacePlan
 from .racing.against_baseline import FAILED, PASSED, UNKNOWN, GatePlan
 from .racing.gaps import Gaps
-from .racing.plan import Plan
+from .racing.leaders import RacePlan
+from .racing.plan import ContestPlan
 from .racing.rules import Rules
 
 _NAME_WIDTH = 40
@@ -130,7 +130,7 @@ def _lead_beyond_test_set(facts: Facts, plan: RacePlan, winners: list[int]) -> s
     return f"The lead of about {_number(lead)} over {name} {outlook}."
 
 
-def _what_would_settle(plan: Plan, draws: float, subject: str = "it") -> str:
+def _what_would_settle(plan: ContestPlan, draws: float, subject: str = "it") -> str:
     rules = plan.rules
     if rules.about == TEST_SET:
         left = sum(rules.size - len(plan.rows[i].costs) for i in plan.contenders())
@@ -171,7 +171,7 @@ def _confidence(rules: Rules) -> str:
     return f"{100 * rules.confidence:.10g}% confidence"
 
 
-def _cost(plan: Plan) -> str:
+def _cost(plan: ContestPlan) -> str:
     if plan.rules.about == RERUNS:
         return f"from {counted(plan.spent(), 'score')}"
     return f"from {plan.spent():,} of {len(plan.rows) * plan.rules.size:,} scores"

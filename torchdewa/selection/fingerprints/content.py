@@ -82,7 +82,8 @@ class ExampleReader:
         self._finished: dict[int, tuple[Any, Fingerprint]] = {}
 
     def fingerprint(self, thing: Any) -> Fingerprint:
-        if self._identify is not None and (text := self._identify(thing)) is not None:
+        text = None if self._identify is None else self._identify(thing)
+        if text is not None:
             if not isinstance(text, str):
                 got = type(text).__name__
                 raise TypeError(f"`fingerprint` must return a string or None, but returned {got}.")
@@ -109,10 +110,11 @@ class ExampleReader:
             return plain
         if id(thing) in self._finished:
             known = self._finished[id(thing)][1]
-            self._arrays += known.has_arrays
+            if known.has_arrays:
+                self._arrays += 1
             self._unread |= known.unread
             return known.digest
-        if id(thing) in self._visited:  # It holds itself, in the end.
+        if id(thing) in self._visited:  # The object refers back to itself.
             self._loops += 1
             return b"again %d" % self._visited[id(thing)][1]
         self._parts += 1

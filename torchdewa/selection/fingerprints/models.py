@@ -78,6 +78,7 @@ def _member_counts(name: str, member: Any) -> bool:
         return name in _METHODS_THAT_COUNT
     if isinstance(member, types.FunctionType | staticmethod | classmethod | property):
         function = getattr(member, "__func__", member)
-        return not code.is_installed(getattr(getattr(function, "__code__", 0), "co_filename", None))
+        body = getattr(function, "__code__", None)
+        return not code.is_installed(getattr(body, "co_filename", None))
     is_generated = name.startswith(("_abc", "_is_", "_field", "model_"))
     return isinstance(member, str) or not (is_generated or hasattr(type(member), "__get__"))

@@ -15,7 +15,7 @@ from ..betting.ledger import Claim, Ledger
 from ..betting.row import Row
 from ..leaderboard import Standings
 from .gaps import Gaps, draws_to_pay, paired_gaps, within_bounds
-from .plan import Blocks, Duel, Plan
+from .plan import Blocks, ContestPlan, Duel
 from .rules import Rules
 from .strata import Strata
 
@@ -27,7 +27,7 @@ _ROUNDING = 1e-12  # Totals that differ by this share are equal.
 _FEWEST_ALONE = 6  # examples in a step
 
 
-class GatePlan(Plan):
+class GatePlan(ContestPlan):
     """Without a greatest cost, the baseline is scored in full, and so is a candidate that passes.
 
     Attributes:
@@ -109,8 +109,9 @@ class GatePlan(Plan):
                 self.verdicts[candidate] = self._verdict(candidate)
 
     def _verdict(self, i: int) -> str:
-        if self.rules.about == TEST_SET and (verdict := self._certain_verdict(i)):
-            return verdict
+        certain = self._certain_verdict(i) if self.rules.about == TEST_SET else None
+        if certain is not None:
+            return certain
         if self.rows[i].failures != self._baseline_row.failures:
             return UNKNOWN
         to_fail = self._to_fail[i].ledger

@@ -22,7 +22,7 @@ class Estimates(NamedTuple):
     depths: np.ndarray  # The answers so far.
 
 
-class Estimator:
+class MeanEstimator:
     """It keeps what it has worked out of a model until that model is forgotten."""
 
     def __init__(self, rows: Sequence[Row], rules: Rules) -> None:

@@ -16,6 +16,9 @@ _SLOWNESS = 1.5
 _LEAST_LEAD = 0.8  # standard errors. If a gap looks like 0, this is its mean true size.
 
 
+_HUGE = 1e150  # Its square is still finite.
+
+
 class Gaps(NamedTuple):
     """Each model against one of them, the reference: `[n]` each, or NaN if nothing is shared."""
 
@@ -34,7 +37,7 @@ def paired_gaps(rows: Sequence[Row], reference: int, rules: Rules, goal: float) 
         _, own, theirs = np.intersect1d(own_cells, cells, assume_unique=True, return_indices=True)
         if not len(own):
             continue
-        differences = (own_costs[own] - costs[theirs]).clip(-1e150, 1e150)
+        differences = (own_costs[own] - costs[theirs]).clip(-_HUGE, _HUGE)
         unseen = 1 - len(own) / rules.size if rules.about == TEST_SET else 1.0
         behind[i] = differences.mean()
         deviations[i] = differences.std()

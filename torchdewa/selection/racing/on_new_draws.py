@@ -1,12 +1,12 @@
-"""The plan of a race about reruns or about the population. It stays abreast to the end."""
+"""The plan of a race about reruns or about the population. All its draws are paired."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from ..betting import bet
 from ..betting.ledger import Ledger
 from ..betting.row import Row
-from .abreast import Favourites, RacePlan
+from .leaders import EarlierWinners, RacePlan
 from .plan import Blocks
 from .rules import Rules
 
@@ -19,7 +19,12 @@ class RaceOnNewDraws(RacePlan):
     """
 
     def __init__(
-        self, rules: Rules, rows: Sequence[Row], blocks: Blocks, top: int, favourites: Favourites
+        self,
+        rules: Rules,
+        rows: Sequence[Row],
+        blocks: Blocks,
+        top: int,
+        earlier_winners: EarlierWinners,
     ) -> None:
         # A wrong answer needs one of the true top to lose a bet to one of the others.
         claims = 1 if top == 1 else top * max(len(rows) - top, 1)
@@ -33,11 +38,11 @@ class RaceOnNewDraws(RacePlan):
                 for opponent in (*rows[:i], *rows[i + 1 :]):
                     if blocks((row.id, opponent.id)):
                         self._ledger(row, opponent)
-        self._used: set[int] = set()
+        self._drawn_cells = set()
         for ledger in self._ledgers.values():
-            self._used.update(*ledger.listed.values())
-        for leaders in (*favourites, self._last_leaders()):
-            self._appoint(leaders)
+            self._drawn_cells.update(*ledger.listed.values())
+        for leaders in (*earlier_winners, self._last_leaders()):
+            self._set_leaders(leaders)
             if self.decided:
                 break
 
@@ -58,10 +63,5 @@ class RaceOnNewDraws(RacePlan):
     def _is_out(self, i: int) -> bool:
         return all(self._has_paid(self._ledger_against(i, leader)) for leader in self.leaders)
 
-    def _usable_cells(self) -> Collection[int]:
-        return self._used
-
     def _draw(self) -> bool:
-        cells = self._draw_abreast(self._used)
-        self._used.update(cells)
-        return bool(cells)
+        return self._draw_for_rivals()

@@ -10,14 +10,14 @@ from ..betting.ledger import ALONE, Block, Claim, Ledger, PairedTerms
 from ..betting.row import Row
 from ..leaderboard import Standings
 from .order import Order
-from .rules import Rules
+from .rules import FEWEST_STEPS, Rules
 from .strata import Strata
 
 LedgerName = tuple[int, ...]  # The ids of the models that it is about.
 Blocks = Callable[[LedgerName], Sequence[Block]]  # Gives the earlier blocks of a ledger.
 
 # A block is this share of the depth so far. Smaller ones waste fewer scores after a bet has paid,
-# and take more time.
+# and take more time. `benchmarks/racing.py` measures both.
 _PAIRED_GROWTH = 1 / 24
 _LONE_GROWTH = 1 / 12
 _LONE_GROWTH_FOR_COSTLY_CALLS = 1 / 2  # A `min_batch` says that each call has a price of its own.
@@ -34,8 +34,10 @@ class Duel(NamedTuple):
     margin: float
 
 
-class Plan:
-    """For one list of models. All that it knows is in the rows and blocks, so build one at will.
+class ContestPlan:
+    """The base of the plans, for one list of models.
+
+    All that a plan knows is in its rows and blocks. So it can be built anew at any time.
 
     Attributes:
         new_blocks: Those that it has drawn. Store them before their calls start, since a draw that
@@ -55,11 +57,11 @@ class Plan:
         self._ledgers: dict[LedgerName, Ledger] = {}
         self._names: dict[Ledger, LedgerName] = {}
         # By the id of a row: the ledgers that wait for its answer. A set that keeps its order.
-        self._held_up: defaultdict[int, dict[Ledger, None]] = defaultdict(dict)
+        self._waiting_for: defaultdict[int, dict[Ledger, None]] = defaultdict(dict)
         self._requeue()
         self._random = random.Random(f"{rules.seed} {rules.history}")
         self._order = Order(rules.size, rules.about == RERUNS, self._random)
-        self._entrants: set[int] = set()  # The ids in the last paired block.
+        self._participants: set[int] = set()  # The ids in the last paired block.
         self._last_called = -1
 
     @property
@@ -107,7 +109,7 @@ class Plan:
         row = self.rows[i]
         for cell, cost in costs.items():
             row.answer(cell, cost)
-        settled = self._held_up.pop(row.id, ())
+        settled = self._waiting_for.pop(row.id, ())
         for ledger in settled:
             self._settle(ledger)
         self._learn(i, settled)
@@ -133,7 +135,8 @@ class Plan:
             self._pad(row)
             fewest = min(fewest, len(row.waiting))
             rest = len(row.waiting) - most
-            if 0 < rest < fewest <= len(row.waiting) - fewest:
+            is_rest_too_small = 0 < rest < fewest
+            if is_rest_too_small and len(row.waiting) >= 2 * fewest:
                 most = len(row.waiting) - fewest  # So the last call needs no padding.
         if most < fewest:
             return None
@@ -145,7 +148,10 @@ class Plan:
         if len(row.waiting) >= self.rules.min_batch:
             return
         order = Order(self.rules.size, self.rules.about == RERUNS, self._random)
-        while len(row.waiting) < self.rules.min_batch and (example := order.next()) is not None:
+        while len(row.waiting) < self.rules.min_batch:
+            example = order.next()
+            if example is None:
+                break
             cell = order.first_free(example, row.costs, row.pending)
             if cell is not None:
                 row.ask(cell)
@@ -179,11 +185,11 @@ class Plan:
         return ledger.outlook().peak >= self._goal
 
     def _settle(self, ledger: Ledger) -> None:
-        debtor = ledger.settle()
-        if debtor is not None:
-            self._held_up[debtor.id][ledger] = None
-            i = self._place_of[debtor.id]
-            if debtor.waiting and i not in self._ready:
+        awaited = ledger.settle()
+        if awaited is not None:
+            self._waiting_for[awaited.id][ledger] = None
+            i = self._place_of[awaited.id]
+            if awaited.waiting and i not in self._ready:
                 self._ready.append(i)
 
     def _ask_for(self, ledger: Ledger, block: Block) -> None:
@@ -193,6 +199,7 @@ class Plan:
                 row.ask(cell)
 
     def _enter(self, ledger: Ledger, block: Block) -> None:
+        """Add a new block to a ledger, and ask for its cells."""
         if block.cells:
             ledger.append(block)
             self.new_blocks.append((self._names[ledger], block))
@@ -205,7 +212,7 @@ class Plan:
         return max(int(depth * growth) // unit, 1) * unit
 
     def _lone_step(self, row: Row, fewest: int) -> int:
-        fewest = min(fewest, self.rules.size // 25 + 1)
+        fewest = min(fewest, self.rules.size // FEWEST_STEPS + 1)
         growth = _LONE_GROWTH if self.rules.min_batch == 1 else _LONE_GROWTH_FOR_COSTLY_CALLS
         count = max(self._step(row.depth, growth), fewest)
         left = self.rules.size - row.depth
@@ -234,15 +241,18 @@ class Plan:
         Args:
             used: Cells that no duel may draw.
         """
-        entrants = {row.id for duel in duels for row in (duel.ledger.row, duel.opponent)}
-        if not entrants <= self._entrants:
+        participants = {row.id for duel in duels for row in (duel.ledger.row, duel.opponent)}
+        if not participants <= self._participants:
             self._order.restart()  # One who joins must be able to draw what the others have passed.
-        self._entrants = entrants
+        self._participants = participants
 
         listed = [duel.ledger.listed[duel.opponent.id] for duel in duels]
         count = self._step(min(map(len, listed)), _PAIRED_GROWTH)
         drawn: list[dict[int, None]] = [{} for _ in duels]
-        while count and (example := self._order.next()) is not None:
+        while count:
+            example = self._order.next()
+            if example is None:
+                break
             is_new = False
             for earlier, cells in zip(listed, drawn, strict=True):
                 cell = self._order.first_free(example, earlier, cells, used)
@@ -256,11 +266,12 @@ class Plan:
             terms = PairedTerms(duel.margin, self._goal, self._horizon(len(earlier)))
             self._enter(duel.ledger, Block(duel.opponent.id, list(cells), terms))
         # The model that was called last goes on, since it may still be loaded.
-        waiting = [self._place_of[id] for id in entrants if self._by_id[id].waiting]
+        waiting = [self._place_of[id] for id in participants if self._by_id[id].waiting]
         self._ready = deque(sorted(waiting, key=lambda i: (i != self._last_called, i)))
         return [cell for cells in drawn for cell in cells]
 
     def _horizon(self, depth: int) -> float:
+        """The draws that a bet can expect after this depth."""
         size = self.rules.size
         if self.rules.about == TEST_SET:
             return size - depth

@@ -3,6 +3,10 @@
 import math
 from typing import NamedTuple
 
+# A model goes through the test set in at least this many steps, unless `min_batch` forbids it.
+# Fewer would fill large batches better, and would look at the bets too seldom to save much.
+FEWEST_STEPS = 25
+
 
 class Rules(NamedTuple):
     size: int  # Of the test set.
@@ -20,7 +24,7 @@ class Rules(NamedTuple):
     @property
     def least_step(self) -> int:
         """The fewest examples to ask of a model at once. Whole batches, unless they are large."""
-        return max(min(self.batch_size, self.size // 25), self.min_batch)
+        return max(min(self.batch_size, self.size // FEWEST_STEPS), self.min_batch)
 
     @property
     def may_pair(self) -> bool:

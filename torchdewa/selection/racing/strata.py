@@ -15,16 +15,26 @@ import numpy as np
 from ..betting.ledger import LoneTerms
 from ..betting.row import Row
 
-_STRATA = 8
-_FEWEST = 16  # Examples in a stratum, on average.
-_PRIOR = 4.0  # The weight of the other models, in scores, in each stratum.
-_HARD_FIRST = 0.7  # Costs that are seen need no bet, so hard examples are drawn more often.
+# These change only what a proof costs. To retune them, run `benchmarks/racing.py`.
+# More strata predict a cost better once they are learnt, and take more scores to learn.
+_MOST_STRATA = 8
+_FEWEST_STRATA = 3
+_EXAMPLES_PER_STRATUM = 16  # The fewest, on average.
+_BEST_MODEL_WEIGHT = 1.01  # In an example's difficulty. It breaks ties by the best model's cost.
+# More weight for the other models helps a typical rival, and misleads about an unusual one.
+_PRIOR = 4.0  # In scores, for a rival's mean in each stratum.
+_PRIOR_OF_SHIFT = _PRIOR / 2  # For how much higher its costs are in all the strata.
+_PRIOR_OF_ERROR = _PRIOR / 4  # For the standard error of its total.
+_MOST_SCORES_IN_PRIOR = 30  # From any one model, in each stratum.
+# Costs that are seen need no bet, so hard examples are drawn more often. The bets get noisier.
+_HARD_FIRST = 0.7
 _LEAST_WEIGHT = 1 / 20  # No example is drawn less often than this, beside the likeliest.
-_BOLDNESS = 1.6  # Times Kelly's stake, which is for a bet with no end. This one has a goal.
-_HOPE = 0.7  # The lead that is bet on is at least this many standard errors.
+# Larger stakes pay sooner on a real lead, and lose more on bad luck.
+_KELLY_FACTOR = 1.6  # Kelly's stake is for a bet with no end, and this one has a goal.
+_LEAST_LEAD = 0.7  # The lead that is bet on is at least this many standard errors.
 
 
-class Guess(NamedTuple):
+class Prediction(NamedTuple):
     """Of some models: `[..., strata]` each, or `[...]`."""
 
     means: np.ndarray
@@ -34,7 +44,12 @@ class Guess(NamedTuple):
 
 
 class Strata:
-    """The examples in groups of like difficulty. Without any `complete` model, one group."""
+    """The examples in groups of like difficulty. Without any `complete` model, there is one group.
+
+    Attributes:
+        of: The stratum of each example.
+        members: The examples of each stratum.
+    """
 
     def __init__(self, size: int, complete: Sequence[Row]) -> None:
         self.of = np.zeros(size, np.int8)
@@ -43,12 +58,14 @@ class Strata:
             difficulty = np.zeros(size)
             for rank, row in enumerate(complete):
                 examples, costs = row.known()
-                difficulty[examples] += costs * (1 + (rank == 0) / 100)
+                difficulty[examples] += costs * (_BEST_MODEL_WEIGHT if rank == 0 else 1)
             values, counts = np.unique(difficulty, return_counts=True)
             # Equal shares of the examples, but the rare hard ones get strata of their own.
             mass = counts * (values - values[0])
             shares = counts / size + mass / (mass.sum() or 1)
-            groups = (shares.cumsum() - shares / 2) / 2 * np.clip(size // _FEWEST, 3, _STRATA)
+            midpoints = (shares.cumsum() - shares / 2) / 2  # Between 0 and 1.
+            count = np.clip(size // _EXAMPLES_PER_STRATUM, _FEWEST_STRATA, _MOST_STRATA)
+            groups = midpoints * count
             groups = np.unique(groups.astype(int), return_inverse=True)[1]
             self.of = groups[values.searchsorted(difficulty)].astype(np.int8)
             strata = range(groups[-1] + 1)
@@ -62,38 +79,44 @@ class Strata:
         return np.array([np.bincount(strata, w, len(self.sizes)) for w in (None, costs, costs**2)])
 
     def learn_prior(self, sums: np.ndarray) -> None:
-        """From all the models' `sums`. No one of them counts as more than a few dozen scores."""
-        count, total, squares = (sums * np.minimum(1, 30 / np.maximum(sums[:, :1], 1))).sum(0)
+        """Learn each stratum's usual mean and variance from all the models' `sums`."""
+        counts = np.maximum(sums[:, :1], 1)
+        count, total, squares = (sums * np.minimum(1, _MOST_SCORES_IN_PRIOR / counts)).sum(0)
         mean = total.sum() / max(count.sum(), 1)
         variance = max(squares.sum() / max(count.sum(), 1) - mean**2, 1e-12 * mean**2) or 1.0
         self._means = (total + mean) / (count + 1)
         scatter = np.maximum(squares - total**2 / np.maximum(count, 1), 0)
         self._variances = (scatter + variance) / (count + 1)
 
-    def guess(self, sums: np.ndarray) -> Guess:
+    def guess(self, sums: np.ndarray) -> Prediction:
+        """Shrink each model's means toward the usual ones, shifted to its own level."""
         count = sums[..., 0, :]
         total = sums[..., 1, :]
         squares = sums[..., 2, :]
-        shift = (total - count * self._means).sum(-1) / (count.sum(-1) + _PRIOR / 2)
+        shift = (total - count * self._means).sum(-1) / (count.sum(-1) + _PRIOR_OF_SHIFT)
         prior = self._means + shift[..., None]
         means = (total + _PRIOR * prior) / (count + _PRIOR)
         scatter = np.maximum(squares - total**2 / np.maximum(count, 1), 0)
         variances = (scatter + _PRIOR * self._variances) / (np.maximum(count - 1, 0) + _PRIOR)
         left = self.sizes - count
-        error = np.sqrt((left * self.sizes * variances / (count + _PRIOR / 4)).sum(-1))
-        return Guess(means, variances, (total + left * means).sum(-1), error)
+        error = np.sqrt((left * self.sizes * variances / (count + _PRIOR_OF_ERROR)).sum(-1))
+        return Prediction(means, variances, (total + left * means).sum(-1), error)
 
     def draw(
         self, row: Row, count: int, bar: float | None, generator: random.Random
     ) -> tuple[list[int], list[float]]:
-        """`count` more examples. With a `bar`, also the terms of a bet against it on each."""
+        """Draw `count` more examples, by importance sampling without replacement.
+
+        Returns:
+            The examples, and with a `bar` each one's `LoneTerms` for a bet against it, end to end.
+        """
         guess = self.guess(self.sums(*row.known()))
         means = np.maximum(guess.means, 0)
         weights = np.sqrt(guess.variances + _HARD_FIRST * means**2)
         weights = np.maximum(weights, _LEAST_WEIGHT * weights.max())
         spreads = guess.variances / weights
         left = self.sizes - np.bincount(self.of[row.asked()], minlength=len(self.sizes))
-        lead = max(float(guess.total) - (bar or 0), _HOPE * float(guess.error), 1e-300)
+        lead = max(float(guess.total) - (bar or 0), _LEAST_LEAD * float(guess.error), 1e-300)
         steepest = float((means / weights).max())
         # These three are sums over the examples that are left, and follow each draw.
         expected = float(means @ left)
@@ -116,7 +139,8 @@ class Strata:
 
             weight, mean, spread = by_stratum[stratum]
             if bar is not None:
-                stake = _BOLDNESS / (mass * max(scatter, 0) / lead + lead)
+                variance = mass * max(scatter, 0)  # Of this draw's estimate of the total.
+                stake = _KELLY_FACTOR / (variance / lead + lead)
                 gain = mass / weight
                 least = min(expected - mass * steepest, 0.0)
                 terms += LoneTerms(stake, bar, expected - gain * mean, gain, least)

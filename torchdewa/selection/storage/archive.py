@@ -66,11 +66,12 @@ class Archive:
         del self.ids[key]
 
     def all_ids(self) -> dict[str, int]:
-        """Also those of the models that were removed, or that an earlier run had."""
-        return self.ids | self._model_ids.latest(self.store) | self.ids
+        """Today's ids, and then those of the models that were removed or in an earlier run."""
+        latest = self._model_ids.latest(self.store)
+        return self.ids | {key: one for key, one in latest.items() if key not in self.ids}
 
-    def note_wear(self) -> None:
-        self._model_ids.note_wear(self.store, self._models.items, self.ids)
+    def note_side_effects(self) -> None:
+        self._model_ids.note_side_effects(self.store, self._models.items, self.ids)
 
     def open_file(self, path: FilePath, check: Check) -> None:
         file = File(path)
@@ -85,7 +86,8 @@ class Archive:
         version, settings = read_header(saved, FORMAT_VERSION)
         if settings.get("protocol") != "Race":
             raise refusal(f"it is of a {settings.get('protocol')}, not of a Race or a Gate")
-        record = (format1.from_state_dict if version == 1 else from_state_dict)(saved, settings)
+        read = format1.from_state_dict if version == 1 else from_state_dict
+        record = read(saved, settings)
         with self.store.opened():
             file = self.store.file
             if file is not None and len(self.store.record().scores):
@@ -93,10 +95,10 @@ class Archive:
             self._load(record, file, check, is_saved=False)
 
     def _load(
-        self, record: Record | format1.Record, file: File | None, check: Check, is_saved: bool
+        self, record: Record | format1.Record1, file: File | None, check: Check, is_saved: bool
     ) -> None:
         """Nothing changes, here or in the file, unless the record is accepted."""
-        if isinstance(record, format1.Record):
+        if isinstance(record, format1.Record1):
             store = Store(self.store.example_ids, file)
             record = migrate(record, self._examples, self._fingerprint is not False, store)
             is_saved = False

@@ -74,7 +74,7 @@ class File:
         """Whether another Race or Gate has written to it since this one last did."""
         return self._version() == FORMAT_VERSION and self._revision != self._current_revision()
 
-    def read(self) -> Record | format1.Record:
+    def read(self) -> Record | format1.Record1:
         try:
             if self._version() == 1:
                 return format1.from_file(self._db)

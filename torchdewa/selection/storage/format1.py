@@ -21,14 +21,14 @@ TABLES = ("settings", "models", "examples", "entries")
 _WIDTH = 6  # An entry's cost, and the five terms of its bet.
 
 
-class Record(NamedTuple):
+class Record1(NamedTuple):
     settings: dict[str, Any]
     models: dict[str, int]  # The digest of each, by key. It is 0 unless the model is plain data.
     examples: dict[int, int]  # The digests of those that were scored, by place.
     entries: dict[str, tuple[np.ndarray, np.ndarray]]  # By key: the places, and `[draws, 6]`.
 
 
-def from_file(database: sqlite3.Connection) -> Record:
+def from_file(database: sqlite3.Connection) -> Record1:
     query = database.execute
     settings = query("SELECT json FROM settings").fetchone()
     models = dict(query("SELECT * FROM models"))
@@ -38,20 +38,21 @@ def from_file(database: sqlite3.Connection) -> Record:
         table = np.array([row[3:] for row in rows], float).reshape(-1, _WIDTH)
         entries[key] = np.array([row[1] for row in rows], np.int64), table
     examples = dict(query("SELECT * FROM examples"))
-    return Record(json.loads(settings[0]) if settings else {}, models, examples, entries)
+    return Record1(json.loads(settings[0]) if settings else {}, models, examples, entries)
 
 
-def from_state_dict(saved: Mapping[str, Any], settings: dict[str, Any]) -> Record:
+def from_state_dict(saved: Mapping[str, Any], settings: dict[str, Any]) -> Record1:
     try:
         models = settings.pop("models")
         ends = saved["depths"].cumsum(0).tolist()
         places = saved["examples"].numpy(force=True)
         rows = saved["entries"].numpy(force=True)
-        if (rows.shape, rows.dtype, len(places)) != ((ends[-1], _WIDTH), np.float64, ends[-1]):
+        total = ends[-1]
+        if rows.shape != (total, _WIDTH) or rows.dtype != np.float64 or len(places) != total:
             raise ValueError("`entries` is not as `state_dict` gave it")
         tables = zip(np.split(places, ends[:-1]), np.split(rows, ends[:-1]), strict=True)
         entries = dict(zip(models, tables, strict=True))
-        return Record(settings, models, dict(saved["digests"].tolist()), entries)
+        return Record1(settings, models, dict(saved["digests"].tolist()), entries)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise refusal(f"an entry is missing or damaged ({error})") from None
 
@@ -61,7 +62,7 @@ def model_id(key: str, old_digest: int) -> int:
     return short_id("format 1", key, str(old_digest))
 
 
-def find_examples(record: Record, examples: Examples, check: bool) -> tuple[dict[int, int], bool]:
+def find_examples(record: Record1, examples: Examples, check: bool) -> tuple[dict[int, int], bool]:
     """Today's place of each old place that is still there, and whether the test set is the same.
 
     Args:
@@ -71,7 +72,7 @@ def find_examples(record: Record, examples: Examples, check: bool) -> tuple[dict
     if examples.keys is not None:
         places.sort(key=examples.keys.__getitem__)  # The old places went by the sorted names.
     names = digest(sorted(examples.keys or []))
-    is_alike = (record.settings["examples"], record.settings["names"]) == (examples.size, names)
+    is_alike = record.settings["examples"] == examples.size and record.settings["names"] == names
 
     def matches(old_place: int) -> bool:
         return not check or digest(examples.read(places[old_place])) == record.examples[old_place]
@@ -88,7 +89,7 @@ def find_examples(record: Record, examples: Examples, check: bool) -> tuple[dict
     return {place: by_digest[one].pop() for place, one in old if by_digest.get(one)}, False
 
 
-def scores_of(record: Record, rows: np.ndarray) -> np.ndarray:
+def scores_of(record: Record1, rows: np.ndarray) -> np.ndarray:
     """The entries' scores. NaN is one that is pending or failed."""
     costs = np.where(rows[:, 0] == math.inf, math.nan, rows[:, 0])
     return 0.0 - costs if record.settings["maximize"] else costs

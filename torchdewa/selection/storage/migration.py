@@ -13,7 +13,7 @@ from .record import SCORE, Record, StoredBlock
 from .store import Store
 
 
-def migrate(old: format1.Record, examples: Examples, check: bool, store: Store) -> Record:
+def migrate(old: format1.Record1, examples: Examples, check: bool, store: Store) -> Record:
     """Its scores, and if the test set is the same, its bets.
 
     Args:

@@ -20,7 +20,7 @@ class ModelIds:
     def __init__(self, fingerprint: bool | Identify, version: str | None) -> None:
         self._fingerprint = fingerprint
         self._version = version
-        self._prints: dict[str, Fingerprint] = {}
+        self._fingerprints: dict[str, Fingerprint] = {}
         self._removed: dict[str, Callable[[], Any]] = {}  # Those that could not be read in full.
         self._replaced: set[str] = set()
 
@@ -29,17 +29,17 @@ class ModelIds:
 
     def unread(self) -> set[str]:
         """The types in the models that could not be fingerprinted."""
-        return {name for found in self._prints.values() for name in found.unread}
+        return {name for found in self._fingerprints.values() for name in found.unread}
 
     def add(self, key: str, model: Any, reader: ModelReader) -> None:
         if self._fingerprint is not False:
-            self._prints[key] = reader.fingerprint(model)
+            self._fingerprints[key] = reader.fingerprint(model)
         # Where the content cannot tell two objects apart, their identity still can.
         if key in self._removed and self._removed.pop(key)() is not model:
             self._replaced.add(key)
 
     def remove(self, key: str, model: Any) -> None:
-        if key in self._prints and self._prints.pop(key).unread:
+        if key in self._fingerprints and self._fingerprints.pop(key).unread:
             self._removed[key] = _weakly(model)
 
     def latest(self, store: Store) -> dict[str, int]:
@@ -51,7 +51,7 @@ class ModelIds:
         if self._fingerprint is False:
             found = store.recall("latest", self._version, key) or self._own_id(key, b"")
         else:
-            own = self._own_id(key, self._prints[key].digest)
+            own = self._own_id(key, self._fingerprints[key].digest)
             if key in self._replaced:
                 self._replaced.remove(key)
                 store.note("alias", own, value=short_id(str(store.recall("alias", own) or own)))
@@ -61,15 +61,17 @@ class ModelIds:
         store.note("latest", self._version, key, value=found)
         return found
 
-    def note_wear(self, store: Store, models: Mapping[str, Any], ids: Mapping[str, int]) -> None:
+    def note_side_effects(
+        self, store: Store, models: Mapping[str, Any], ids: Mapping[str, int]
+    ) -> None:
         """Call this after a run. Whatever scoring has changed in a model is bookkeeping."""
         reader = self.reader()
-        for key, before in self._prints.items():
+        for key, before in self._fingerprints.items():
             if not before.has_arrays:  # Those would take long to read again.
                 after = reader.fingerprint(models[key])
-                worn = self._own_id(key, after.digest)
-                if after.digest != before.digest and not store.has_scores(worn):
-                    store.note("alias", worn, value=ids[key])
+                changed_id = self._own_id(key, after.digest)
+                if after.digest != before.digest and not store.has_scores(changed_id):
+                    store.note("alias", changed_id, value=ids[key])
 
     def _own_id(self, key: str, digest: bytes) -> int:
         return short_id(key, digest, repr(self._version))

@@ -34,6 +34,10 @@ class Scores(NamedTuple):
     values: np.ndarray
     failed_tries: np.ndarray
 
+    def below(self, cell_limit: float) -> "Scores":
+        kept = self.cells < cell_limit
+        return Scores(self.cells[kept], self.values[kept], self.failed_tries[kept])
+
 
 class Store:
     """It speaks of cells, and turns them into the ids of examples only to load or to save.
@@ -67,17 +71,17 @@ class Store:
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[bool]:
-        """Lock the file, if there is one. Gives whether another's writes were just taken in."""
+        """Lock the file, if there is one. Yields whether it had new writes from elsewhere."""
         if self.file is None:
             yield False
             return
         with self.file.opened():
             has_changed = self.file.has_changed()
             self.save()
-            if has_changed and isinstance(record := self.file.read(), Record):
-                notes = self.notes
+            record = self.file.read() if has_changed else None
+            if isinstance(record, Record):
+                record.notes = self.notes | record.notes
                 self.load(record)
-                self.notes = record.notes = notes | record.notes
             yield has_changed
             self.save()
 

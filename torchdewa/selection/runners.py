@@ -25,7 +25,7 @@ Submit = Callable[[Score, Any, Any], Future[Any]]  # Starts `score(model, data)`
 
 @functools.cache
 def _loop(process: int) -> tuple["asyncio.AbstractEventLoop", SharedModes]:
-    """One loop for good, since an API's client is bound to the loop on which it first ran."""
+    """One loop for the process, since an API's client is bound to the loop that it first ran on."""
     import asyncio
 
     loop = asyncio.new_event_loop()
@@ -73,8 +73,8 @@ def shares_memory(executor: Executor | None) -> bool:
     return executor is None or isinstance(executor, futures.ThreadPoolExecutor)
 
 
-class Place:
-    """Somewhere to make calls."""
+class Runner:
+    """Starts the calls in one kind of place. This base class says what each kind must do."""
 
     leaves_async_to_the_loop = False
 
@@ -90,7 +90,7 @@ class Place:
         raise NotImplementedError
 
 
-def place_for(executor: Any) -> Place:
+def runner_for(executor: Any) -> Runner:
     if executor is None:
         return _OwnThreads()
     if type(executor).__module__.startswith("distributed."):
@@ -98,7 +98,7 @@ def place_for(executor: Any) -> Place:
     return _Pool(executor)
 
 
-class _OwnThreads(Place):
+class _OwnThreads(Runner):
     leaves_async_to_the_loop = True
 
     @contextlib.contextmanager
@@ -117,7 +117,7 @@ class _OwnThreads(Place):
                 pool().shutdown(wait=False)
 
 
-class _Pool(Place):
+class _Pool(Runner):
     """The user's executor, of threads or of processes."""
 
     def __init__(self, executor: Any) -> None:
@@ -144,7 +144,7 @@ class _Pool(Place):
             yield submit
 
 
-class _DaskCluster(Place):
+class _DaskCluster(Runner):
     """It gets the function and each model only once."""
 
     def __init__(self, executor: Any) -> None:
@@ -161,11 +161,11 @@ class _DaskCluster(Place):
 
     @contextlib.contextmanager
     def opened(self, workers: int) -> Iterator[Submit]:
-        modes = _Parcel(current_modes().without_devices())
+        modes = _Opaque(current_modes().without_devices())
 
         def submit(score: Score, model: Any, data: Any) -> Future[Any]:
-            parcels = self._send(score), self._send(model), _Parcel(data)
-            return self._executor.submit(_finish_on_cluster, modes, *parcels, pure=False)
+            wrapped = self._send(score), self._send(model), _Opaque(data)
+            return self._executor.submit(_finish_on_cluster, modes, *wrapped, pure=False)
 
         yield submit
 
@@ -173,19 +173,19 @@ class _DaskCluster(Place):
         """As a task, not by `scatter`, so that the scheduler can restore what a worker loses."""
         _, copy = self._sent.get(id(thing), (None, None))
         if copy is None or copy.cancelled():  # A restart of the cluster cancels all futures.
-            copy = self._client.submit(_Parcel(thing).copy, pure=False)
+            copy = self._client.submit(_Opaque(thing).copy, pure=False)
             self._sent[id(thing)] = thing, copy
         return copy
 
 
-class _Parcel:
+class _Opaque:
     """Keeps Dask from looking for its own keys and tasks inside users' lists, dicts and strings."""
 
     def __init__(self, content: Any) -> None:
         self.content = content
 
-    def copy(self) -> "_Parcel":
-        return _Parcel(self.content)
+    def copy(self) -> "_Opaque":
+        return _Opaque(self.content)
 
 
 def _call(modes: Modes, score: Score, model: Any, data: Any) -> Any:
@@ -207,8 +207,8 @@ def _finish_in_process(marker: str, modes: Modes, score: Score, model: Any, data
     return _without_tensors(_finish(modes, score, model, data))
 
 
-def _finish_on_cluster(*parcels: _Parcel) -> Any:
-    return _without_tensors(_finish(*(parcel.content for parcel in parcels)))
+def _finish_on_cluster(*wrapped: _Opaque) -> Any:
+    return _without_tensors(_finish(*(part.content for part in wrapped)))
 
 
 def _without_tensors(result: Any) -> Any:

@@ -12,9 +12,9 @@ from ..support.stored import refusal
 from .betting.about import RERUNS, TEST_SET
 from .betting.row import Row
 from .examples import Examples
-from .failures import TRIES
+from .failures import TRIES, is_answered
 from .names import Roster
-from .racing.plan import Blocks, Plan
+from .racing.plan import Blocks, ContestPlan
 from .racing.rules import Rules
 from .scale import Scale
 from .scoreboard import Scoreboard
@@ -23,15 +23,15 @@ from .storage.archive import Archive
 from .storage.store import Question
 
 
-class Kind(NamedTuple):
+class PlanHooks(NamedTuple):
     """What differs between a Race and a Gate."""
 
     question: Callable[[Sequence[int]], Question]  # For the models with these ids.
-    make_plan: Callable[[Rules, list[Row], Blocks], Plan]
+    make_plan: Callable[[Rules, list[Row], Blocks], ContestPlan]
     on_decided: Callable[[], None]  # A chance to store something with the last scores.
 
 
-class Answers(NamedTuple):
+class CallResult(NamedTuple):
     """What one model gave on some cells."""
 
     scores: dict[int, float]  # By cell. NaN and the infinities are failures.
@@ -40,12 +40,8 @@ class Answers(NamedTuple):
     error: Exception | None = None  # What the call raised, in place of scores.
 
 
-class Referee:
-    """Models go by their places in `keys` here.
-
-    Attributes:
-        passes: The budget of the latest run, which the stakes for reruns allow for.
-    """
+class Recorder:
+    """Stands between the user's scores and the plan. It knows a model by its index in `keys`."""
 
     def __init__(
         self,
@@ -54,15 +50,15 @@ class Referee:
         rules: Rules,
         scale: Scale,
         archive: Archive,
-        kind: Kind,
+        hooks: PlanHooks,
     ) -> None:
         self.models = models
         self.examples = examples
         self.rules = rules
         self.scale = scale
         self.archive = archive
-        self.passes = 1.0
-        self._kind = kind
+        self._passes = 1.0
+        self._hooks = hooks
         self._board: Scoreboard | None = None
         self._warned: set[str] = set()
 
@@ -72,6 +68,11 @@ class Referee:
         if self._board is None or self._board.is_stale:
             self._board = self._new_board()
         return self._board
+
+    def allow_passes(self, passes: float) -> None:
+        """Say how often the examples may be rerun. This plan and later ones stake for that."""
+        self._passes = passes
+        self.board.plan.passes = passes
 
     def reset(self) -> None:
         """The models or the store have changed."""
@@ -96,12 +97,12 @@ class Referee:
         if board.plan.new_blocks:
             board.store_draws()
             if board.plan.decided:
-                self._kind.on_decided()
+                self._hooks.on_decided()
             self.archive.store.save()
         return job
 
-    def read(self, name: Hashable, cells: Sequence[int], values: Iterable[Any]) -> Answers:
-        """A bad value is left out, and does not spoil the others."""
+    def read(self, name: Hashable, cells: Sequence[int], values: Iterable[Any]) -> CallResult:
+        """Check what a call returned. A bad value is left out, and does not spoil the others."""
         scores: dict[int, Any] = {}
         has_bools = False
         is_plain = True
@@ -129,9 +130,9 @@ class Referee:
                 text = f"Model {name!r} scored {score:g} on example {example!r}, which is {fault}"
                 problem = problem or ValueError(text)
                 del scores[cell]
-        return Answers(scores, has_bools, problem)
+        return CallResult(scores, has_bools, problem)
 
-    def take(self, i: int, answers: Answers) -> tuple[list[int], list[int]]:
+    def take(self, i: int, answers: CallResult) -> tuple[list[int], list[int]]:
         """Returns the cells to try again, and those whose failure now lasts. Call `review` next."""
         assert self._board is not None
         is_last_try = answers.error is not None
@@ -141,7 +142,7 @@ class Referee:
         """Bring the plan and the file up to date with the answers that were taken."""
         was_stale = self._board is not None and self._board.is_stale
         if self.board.plan.decided:
-            self._kind.on_decided()
+            self._hooks.on_decided()
         self.archive.store.save()
         if was_stale:
             self.require_bounds()
@@ -152,7 +153,7 @@ class Referee:
                     "worst possible score is unknown, which costs more scores. Give it as `worst`.",
                 )
 
-    def remark_on(self, i: int, answers: Answers, given_up: Sequence[int]) -> None:
+    def remark_on(self, i: int, answers: CallResult, given_up: Sequence[int]) -> None:
         """Warn of what the user may not expect. A warning can raise, so this comes last."""
         if answers.has_bools and not self.scale.is_direction_given:
             self._warn_once(
@@ -175,6 +176,7 @@ class Referee:
         )
 
     def require_bounds(self) -> None:
+        """Refuse to go on once the scores show that a needed `worst` is not implied."""
         is_unbounded = self.board.good and self.scale.span == math.inf
         if is_unbounded and self.rules.about != TEST_SET:
             raise ValueError(
@@ -183,20 +185,23 @@ class Referee:
             )
 
     def check_stored(self, key: str, scores: np.ndarray) -> None:
+        """Refuse stored scores that lie outside today's `perfect` and `worst`."""
         scores = scores[~np.isnan(scores)]
-        for score in (scores.min(), scores.max()) if len(scores) else ():
+        if not len(scores):
+            return
+        for score in (scores.min(), scores.max()):
             fault = self.scale.fault_of(score)
             if fault:
                 raise refusal(f"model {key} has a score of {score:g} there, which is {fault[:-1]}")
 
     def answers_of(self, model_id: int) -> tuple[np.ndarray, np.ndarray]:
         """The cells and the scores that count for a model. A lasting failure is NaN."""
-        cells, values, failed_tries = self.archive.store.scores_of(model_id)
-        is_answered = ~np.isnan(values) | (failed_tries >= TRIES)
-        counts = is_answered & (cells < self._cells_that_count())
-        return cells[counts], values[counts]
+        scores = self.archive.store.scores_of(model_id).below(self._cell_limit())
+        answered = is_answered(scores.values, scores.failed_tries)
+        return scores.cells[answered], scores.values[answered]
 
-    def _cells_that_count(self) -> float:
+    def _cell_limit(self) -> float:
+        """Stored reruns count only for a question about reruns."""
         return math.inf if self.rules.about == RERUNS else self.rules.size
 
     def _new_board(self) -> Scoreboard:
@@ -208,20 +213,20 @@ class Referee:
         # An edited prompt needs other draws than those it was edited on, even with no checkpoint.
         prompts = [model for model in self.models.items.values() if isinstance(model, str)]
 
-        def make_plan(rows: list[Row], blocks: Blocks) -> Plan:
+        def make_plan(rows: list[Row], blocks: Blocks) -> ContestPlan:
             rules = self.rules._replace(
                 span=self.scale.span,
                 awaits_span=self.scale.may_get_span and not any(row.costs for row in rows),
                 history=ascii([store.block_count, prompts]),
             )
-            plan = self._kind.make_plan(rules, rows, blocks)
-            plan.passes = self.passes
+            plan = self._hooks.make_plan(rules, rows, blocks)
+            plan.passes = self._passes
             return plan
 
         under_way = [set() for _ in ids] if self._board is None else self._board.under_way()
-        board = Scoreboard(store, self.scale, ids)
-        board.start(make_plan, self._kind.question(ids), self._cells_that_count(), under_way)
-        return board
+        question = self._hooks.question(ids)
+        limit = self._cell_limit()
+        return Scoreboard(store, self.scale, ids, question, make_plan, limit, under_way)
 
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warned:

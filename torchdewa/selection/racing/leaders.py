@@ -1,7 +1,7 @@
-"""What both kinds of race share: leaders, the rivals that are still in, and going abreast.
+"""What both kinds of race share: the leaders, the rivals, and paired draws for all of them.
 
-Abreast, all the models that are still in go through the same random examples. Each rival bets that
-it is no better than the leader, within the tolerance. It is out once that bet has paid.
+All the models that are still in go through the same random examples. Each rival bets that it is no
+better than the leader, within the tolerance. It is out once that bet has paid.
 """
 
 import math
@@ -9,22 +9,23 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from ..betting.ledger import Claim, Ledger
+from ..betting.ledger import Balance, Claim, Ledger
 from ..betting.row import Row
 from ..leaderboard import Standings, status_when_out
 from .gaps import Gaps, draws_to_pay, paired_gaps, within_bounds
-from .plan import Blocks, Duel, Plan
+from .plan import Blocks, ContestPlan, Duel
 from .rules import Rules
 
 # A rival takes the lead only if it is ahead by this share of the tolerance. A change of leader
-# takes the tolerance out of the other models' bets, and so may bring them back in.
-_LOYALTY = 0.5
+# takes the tolerance out of the other models' bets, and so may bring them back in. A higher share
+# avoids more of that, and keeps a worse leader for longer. `benchmarks/few_models.py` measures it.
+_LEAD_TO_TAKE_OVER = 0.5
 
 # The winners of this same question before. They stay the winners while their proof holds.
-Favourites = Sequence[Sequence[int]]
+EarlierWinners = Sequence[Sequence[int]]
 
 
-class RacePlan(Plan):
+class RacePlan(ContestPlan):
     """It is decided once no rival is left.
 
     Attributes:
@@ -40,6 +41,8 @@ class RacePlan(Plan):
         self.leaders: list[int] = []
         self.rivals = set(range(len(rows)))
         self._claim = Claim()
+        # If a cell may be drawn only once, those that were. No other cell may guide the bets then.
+        self._drawn_cells: set[int] | None = None
         self._duels: set[tuple[Ledger, int]] = set()  # Those of the last block, by opponent's id.
 
     @property
@@ -51,8 +54,7 @@ class RacePlan(Plan):
 
     def ranking(self) -> list[int]:
         """The `top` models that are most likely the best, best first."""
-        fit = sorted(self.contenders())
-        winners = self._by_gap_to(self.leaders[0], fit)[: self.top]
+        winners = self._by_gap_to(self.leaders[0], sorted(self.contenders()))[: self.top]
         if self.top > 1:  # The leaderboard measures from the first, and must agree.
             winners[1:] = self._by_gap_to(winners[0], winners[1:])
         return winners
@@ -93,25 +95,23 @@ class RacePlan(Plan):
         """Whether it is proved that this model is no better than the leaders."""
         raise NotImplementedError
 
-    def _usable_cells(self) -> Collection[int] | None:
-        """The cells whose costs may guide the bets. None is all."""
-        return None
-
     def _is_needed(self, i: int) -> bool:
         if i in self.rivals or i in self.leaders:
             return True
         # A model that is out may still owe an answer to a bet that was made against it.
-        waiting = (self._place_of[ledger.row.id] for ledger in self._held_up[self.rows[i].id])
+        waiting = (self._place_of[ledger.row.id] for ledger in self._waiting_for[self.rows[i].id])
         return any(bettor in self.rivals or bettor in self.leaders for bettor in waiting)
 
-    def _appoint(self, leaders: Sequence[int], bar: float = math.inf) -> None:
+    def _set_leaders(self, leaders: Sequence[int], bar: float = math.inf) -> None:
         """Judge all the models against these leaders, and their totals against the bar."""
         self.leaders = list(leaders)
         self._claim = Claim(frozenset(self.rows[i].id for i in leaders), -self.rules.tolerance, bar)
         for ledger in self._ledgers.values():
             self._judge(ledger, self._claim)
         others = [i for i in range(len(self.rows)) if i not in self.leaders]
-        self.rivals = {i for i in others if not (self.leaders and self._is_out(i))}
+        if self.leaders:
+            others = [i for i in others if not self._is_out(i)]
+        self.rivals = set(others)
         self._requeue()
 
     def _drop_if_out(self, i: int) -> None:
@@ -124,22 +124,24 @@ class RacePlan(Plan):
             if ledger.row is not self.rows[i]:
                 self._drop_if_out(self._place_of[ledger.row.id])
 
-    def _draw_abreast(self, used: Collection[int] = ()) -> list[int]:
-        """Draw the next block. Returns its cells."""
-        duels, gaps = self._line_up()
+    def _draw_for_rivals(self) -> bool:
+        """Draw the next paired block for all the rivals. Returns whether it has any cells."""
+        duels, gaps = self._next_duels()
         if not duels:
-            return []
+            return False
         closest, leader = min(gaps, key=gaps.__getitem__)
-        loyalty = _LOYALTY * self.rules.tolerance if len(self.rows) > 2 else 0.0
-        if gaps[closest, leader] < -loyalty:
-            self._appoint([closest if i == leader else i for i in self.leaders])
-            duels, gaps = self._line_up()
-        cells = self._draw_paired(duels, used) if duels else []
+        lead_needed = _LEAD_TO_TAKE_OVER * self.rules.tolerance if len(self.rows) > 2 else 0.0
+        if gaps[closest, leader] < -lead_needed:
+            self._set_leaders([closest if i == leader else i for i in self.leaders])
+            duels, gaps = self._next_duels()
+        cells = self._draw_paired(duels, self._drawn_cells or ()) if duels else []
+        if self._drawn_cells is not None:
+            self._drawn_cells.update(cells)
         for i in list(self.rivals):
             self._drop_if_out(i)  # Stored scores settle a bet at once.
-        return cells
+        return bool(cells)
 
-    def _line_up(self) -> tuple[list[Duel], dict[tuple[int, int], float]]:
+    def _next_duels(self) -> tuple[list[Duel], dict[tuple[int, int], float]]:
         """The duels of the next block, and how far each rival in them is behind its leader."""
         duels = []
         gaps = {}
@@ -149,9 +151,7 @@ class RacePlan(Plan):
                 outlook = duel.ledger.outlook()
                 if outlook.peak < self._goal:  # Otherwise only late answers keep it in.
                     duels.append(duel)
-                    differences = outlook.differences.get(duel.opponent.id)
-                    mean = differences.total / differences.size if differences else 0.0
-                    gaps[i, leader] = mean * self.rules.span if mean else 0.0
+                    gaps[i, leader] = self._mean_gap(outlook, duel.opponent)
         if duels:
             # The leader bets against its closest rival, in case they change places.
             closest, leader = min(gaps, key=gaps.__getitem__)
@@ -159,10 +159,16 @@ class RacePlan(Plan):
         self._duels = {(duel.ledger, duel.opponent.id) for duel in duels}
         return duels, gaps
 
+    def _mean_gap(self, balance: Balance, opponent: Row) -> float:
+        differences = balance.differences.get(opponent.id)
+        if differences is None or differences.total == 0:
+            return 0.0
+        return differences.total / differences.size * self.rules.span
+
     def _duel(self, i: int, opponent: int) -> Duel:
         duel = Duel(self._ledger_against(i, opponent), self.rows[opponent], -self.rules.tolerance)
         if (duel.ledger, duel.opponent.id) not in self._duels:
-            self._list_known(duel, self._usable_cells())
+            self._list_known(duel, self._drawn_cells)
         return duel
 
     def _standings(
