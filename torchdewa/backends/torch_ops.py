@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.protocol import Draws, Outcome, Protocol, Weigh
-from ..core.question import Answers, Question
+from ..core.question import Answers, DayQuestion
 from ..core.state import State
 from ..estimators.base import Memory, Plan, Reports, read
 from ..primitives import devices
@@ -49,7 +49,7 @@ class TorchOps:
         return self.state.expert().view(self.pick_shape)
 
     def restart(self, state: State, day: int) -> bool:
-        """Take these values in place, if a CUDA graph may hold the memory. Else it is replaced."""
+        """Take these values in place, for a CUDA graph. False means to build a new back end."""
         return False
 
     def step(self, costs: Any, present: Any, check: bool) -> Tensor | None:
@@ -70,7 +70,9 @@ class TorchOps:
         if estimator.sequential:
             return 1
         cells = self.protocol.replicas * self.protocol.lanes * estimator.cells
-        return self._days_within(max(cells, costs[0].numel() * (costs.device != self.device)))
+        if costs.device != self.device:  # They will be copied.
+            cells = max(cells, costs[0].numel())
+        return self._days_within(cells)
 
     def play(
         self, costs: Tensor, present: Tensor | None, check: bool
@@ -85,9 +87,9 @@ class TorchOps:
                 draws = self.protocol.draw(self.state, self._day_to_draw(), days, self._servers)
             return self._commit(self.protocol.play(*today, draws, self.day, self._weigh()))
 
-    def ask(self, present: Tensor | None, servers: range) -> Question:
+    def ask(self, present: Tensor | None, servers: range) -> DayQuestion:
         plans = self._plans(self.state, present, servers)
-        return Question.of(plans, self.estimator.n, servers, self.device)
+        return DayQuestion.of(plans, self.estimator.n, servers, self.device)
 
     def tell(self, answers: Any, present: Tensor | None) -> Tensor:
         """End the day on the answers of all the servers. Returns the picks."""
@@ -166,11 +168,9 @@ class TorchOps:
     def _plans(self, state: State, present: Tensor | None, servers: range) -> list[Plan]:
         protocol = self.protocol
         plan = protocol.plan(state, self.draws(servers), present, self.day, servers)
-        return (
-            [plan, protocol.query_plan(plan, state.weights.pick[None])]
-            if protocol.query
-            else [plan]
-        )
+        if protocol.query is None:
+            return [plan]
+        return [plan, protocol.query_plan(plan, state.weights.pick[None])]
 
     def _learn(self, reports: list[Reports], plan: Plan) -> Tensor:
         today = self.state, self.draws(self._servers), plan, reports[0]

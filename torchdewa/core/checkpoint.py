@@ -67,7 +67,8 @@ def load(engine: Engine, settings: Mapping[str, Any], saved: Mapping[str, Any]) 
         raise refusal(f"it is of a learner with {changed}. Build this learner the same way")
     blank = engine.protocol.start(0, engine.dtype)
     split = engine.estimator.on_servers
-    saved = _from_version_1(engine, settings, blank, saved) if version == 1 else saved
+    if version == 1:
+        saved = _from_version_1(engine, settings, blank, saved)
     held = [j for j in engine.servers if not split or f"{split[0]}_{j}" in saved]
     holds = range(held[0], held[-1] + 1) if held else range(0)
     leads = "weights_lag" in saved
@@ -106,9 +107,11 @@ def _from_version_1(
     new = dict(saved)
     try:
         holds = range(*new.pop("servers").tolist())
-        new["random_seed"], new["day_count"] = new.pop("seed"), new.pop("day")
+        new["random_seed"] = new.pop("seed")
+        new["day_count"] = new.pop("day")
         new["tally"] = torch.nn.functional.pad(new["tally"], (0, 1))
-        for level in ("weights", "meta")[: 2 if blank.meta else 1]:
+        levels = ["weights", "meta"] if blank.meta else ["weights"]
+        for level in levels:
             gap = new[f"{level}_gap"]
             new[f"{level}_peaks"] = gap.new_zeros(*gap.shape, NEWER + 1)
         if "residuals" in new:
@@ -116,5 +119,6 @@ def _from_version_1(
             new |= {f"residuals_{j}": residuals[..., j] for j in holds}
     except (AttributeError, IndexError, KeyError, TypeError) as error:
         raise refusal(f"an entry is missing or damaged ({error})") from None
-    stale = blank.named().keys() - _entries(engine, settings, blank, holds, not holds.start).keys()
+    leads = holds.start == 0
+    stale = blank.named().keys() - _entries(engine, settings, blank, holds, leads).keys()
     return {name: entry for name, entry in new.items() if name not in stale}

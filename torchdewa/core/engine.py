@@ -15,7 +15,7 @@ from ..support.arguments import warn
 from . import inputs
 from .labels import Labels
 from .protocol import Protocol
-from .question import Answers, Question
+from .question import Answers, DayQuestion
 from .state import State
 
 
@@ -54,7 +54,8 @@ class Engine:
         self.reset(seed)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Copies, because multiprocessing would share the tensors that the kernels write to.
+        # The back end is stored as its day alone. The tensors are copied, or multiprocessing would
+        # share the memory that the kernels write to.
         fresh = {"state": self.state.map(torch.clone), "backend": self.day}
         return self.__dict__ | fresh
 
@@ -116,7 +117,7 @@ class Engine:
         self.holds = holds
         self.leads = leads
         self.whole = leads and holds == self.servers
-        self._asked: tuple[int, range, Question] | None = None
+        self._asked: tuple[int, range, DayQuestion] | None = None
 
     def move(self, device: torch.device) -> None:
         if self.device.type == "meta":
@@ -130,7 +131,7 @@ class Engine:
 
     def step(self, costs: Any, present: Any) -> Tensor:
         """Play one day. Returns the picks, in `pick_shape`."""
-        wake = self.watch.wake
+        wake = self.watch.wake  # This is `watch.sleeps`, without the time of a call.
         if self.whole and (wake == math.inf or self.backend.day < wake):
             picks = self.backend.step(costs, present, self.validate)
             if picks is not None:
@@ -172,7 +173,7 @@ class Engine:
             raise
         return picks, traffic
 
-    def ask(self, servers: range) -> Question:
+    def ask(self, servers: range) -> DayQuestion:
         """Today's question for `servers`, if all are present."""
         if self._asked is None or self._asked[:2] != (self.day, servers):
             self._asked = self.day, servers, self.backend.ask(None, servers)
@@ -209,7 +210,7 @@ class Engine:
     def can_play(self, servers: range, leads: bool) -> bool:
         """Whether this state can play the part of `servers`, and if `leads`, the coordinator's."""
         held = not servers or (servers[0] in self.holds and servers[-1] in self.holds)
-        return held and self.leads >= leads
+        return held and (self.leads or not leads)
 
     def report(
         self, source: Tensor | Answers, mask: Tensor | None, servers: range
@@ -220,7 +221,7 @@ class Engine:
     def keep(self, servers: range, leads: bool) -> None:
         """Let go of the state of the other ranks."""
         holds = servers if self.estimator.on_servers else self.holds
-        if (holds, leads) != (self.holds, self.leads):
+        if holds != self.holds or leads != self.leads:
             memory = self.estimator.part_of(self.state.memory, servers, self.holds)
             self.restore(self.state._replace(memory=memory), self.seed, self.day, holds, leads)
 
@@ -247,8 +248,12 @@ class Engine:
         self.backend.follow(reports[0].memory if reports else {}, changed, servers)
 
     def _common(self) -> list[Tensor]:
+        """The tensors that rank 0 sends to every rank each day."""
         state = self.state
-        return [state.tally, state.weights.pick, *([state.meta.pick] if state.meta else [])]
+        common = [state.tally, state.weights.pick]
+        if state.meta:
+            common.append(state.meta.pick)
+        return common
 
     def require_whole(self) -> None:
         if not self.whole:
@@ -261,7 +266,7 @@ class Engine:
         return picks.view(self.pick_shape).clone()
 
     def _collect(
-        self, question: Question, answer: Callable[[int], Any], source: str, servers: range
+        self, question: DayQuestion, answer: Callable[[int], Any], source: str, servers: range
     ) -> Answers:
         answers = question.collect(answer, source)
         if self.validate and not self.backend.approves(answers.costs, None):
@@ -296,4 +301,6 @@ class Engine:
                 f"copied whole. Build the learner with device='{costs.device}', or move it there."
             )
         played = self.backend.play(move(costs, self.device), mask, check)
-        return played or inputs.refuse(costs, mask, self.estimator.signed, first_day)
+        if played is None:
+            inputs.refuse(costs, mask, self.estimator.signed, first_day)
+        return played

@@ -19,8 +19,8 @@ ArrayLike = Tensor | np.ndarray | Sequence[Any]
 _NATIVE = {*FLOATS, torch.float16, torch.bfloat16, torch.bool, torch.uint8}
 _NATIVE |= {torch.int8, torch.int16, torch.int32, torch.int64}
 KERNEL_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
-_CHECK_CELLS = 1 << 22
-_SHORT = 48
+_CHECK_CELLS = 1 << 22  # Checked at once, which bounds the memory that a check takes.
+_SHORT = 48  # Up to this length, a tensor is copied faster through a list.
 
 
 def as_tensor(value: Any, name: str = "`costs`") -> Tensor:
@@ -34,7 +34,8 @@ def as_tensor(value: Any, name: str = "`costs`") -> Tensor:
     if pandas and isinstance(value, pandas.DataFrame | pandas.Series):
         value = _from_frame(value, pandas)
     try:
-        if isinstance(value, list | tuple) and (device := _device_within(value)):
+        device = _device_within(value) if isinstance(value, list | tuple) else None
+        if device is not None:
             return torch.stack([move(as_tensor(item, name), device) for item in value])
         masked = isinstance(value, np.ma.MaskedArray)
         array = value.astype(float).filled(np.nan) if masked else np.asarray(value)
@@ -70,7 +71,8 @@ def _device_within(values: Sequence[Any]) -> torch.device | None:
     for value in values:
         if isinstance(value, Tensor):
             return value.device
-        if isinstance(value, list | tuple) and (device := _device_within(value)):
+        device = _device_within(value) if isinstance(value, list | tuple) else None
+        if device is not None:
             return device
     return None
 
@@ -102,8 +104,10 @@ def join_answers(answers: Iterable[tuple[int, int, Any]], source: str) -> Tensor
             array = as_plain(value, (count,), KERNEL_TYPES)
             if array is None:
                 array = as_vector(value, count, server, source).numpy(force=True)
-            piece = value = array.copy()
-        wide = wide or value.dtype.itemsize == 8
+            value = array.copy()
+            piece = value
+        if value.dtype.itemsize == 8:
+            wide = True
         pieces.append(piece)
     dtype = np.float64 if wide else np.float32
     if all(type(piece) is list for piece in pieces):
@@ -116,11 +120,12 @@ def as_costs(value: Any, n: int, s: int, *, days: bool) -> Tensor:
     costs = as_tensor(value)
     if s == 1 and not days and costs.shape == (n,):
         return costs[:, None]
-    if costs.ndim == 2 + days and costs.shape[-2:] == (n, s):
+    axes = 3 if days else 2
+    if costs.ndim == axes and costs.shape[-2:] == (n, s):
         return costs
     wanted = f"[T, n, s] = [T, {n}, {s}]" if days else f"[n, s] = [{n}, {s}]"
     hint = ""
-    if costs.ndim == 2 + days and costs.shape[-2:] == (s, n):
+    if costs.ndim == axes and costs.shape[-2:] == (s, n):
         hint = " It looks transposed: experts come before servers, so pass `costs.mT`."
     elif costs.shape[-2:] == (n, s):
         hint = " Use `step` for one day, and `run` for many."

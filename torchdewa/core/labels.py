@@ -19,9 +19,14 @@ class Labels(NamedTuple):
                 continue
             if known.is_unique and known.isin(given).all():
                 costs = costs.take(given.get_indexer(known), axis=axis)
-            elif moved := [b for a, b in zip(known, given, strict=True) if a != b and b in known]:
+                continue
+            moved = [
+                new for old, new in zip(known, given, strict=True) if old != new and new in known
+            ]
+            if moved:
+                kind = "row" if axis == 0 else "column"
                 raise ValueError(
-                    f"`costs` has the {('row', 'column')[axis]} {moved[0]!r} in another place than "
+                    f"`costs` has the {kind} {moved[0]!r} in another place than "
                     "before, among other labels. Keep the labels of the first day, or pass "
                     "`costs.to_numpy()` to go by position."
                 )

@@ -12,12 +12,14 @@ from ..support.arguments import integer
 from . import inputs
 
 
-class Question(NamedTuple):
+class DayQuestion(NamedTuple):
     cells: Tensor  # server * n + expert, in rising order
     counts: dict[int, int]  # How many of them each server has, if any.
 
     @classmethod
-    def of(cls, plans: Sequence[Plan], n: int, servers: range, device: torch.device) -> "Question":
+    def of(
+        cls, plans: Sequence[Plan], n: int, servers: range, device: torch.device
+    ) -> "DayQuestion":
         wanted = torch.cat([_cells(plan, n, servers, device).flatten() for plan in plans])
         cells = wanted[wanted >= 0].unique()
         counts = (cells // n).bincount().tolist()

@@ -1,6 +1,6 @@
 """All the tensors of a learner."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,6 +8,15 @@ from torch import Tensor
 
 from ..estimators.base import Memory
 from ..primitives.weights import Weights
+
+
+def _copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    for target, source in zip(targets, sources, strict=True):
+        target.copy_(source)
+
+
+# Torch's private function does the same in one call, which on a GPU is one launch.
+_copy_all = getattr(torch, "_foreach_copy_", _copy_each)
 
 
 class State(NamedTuple):
@@ -21,9 +30,11 @@ class State(NamedTuple):
 
     def named(self) -> dict[str, Tensor]:
         """The tensors that change, by their names in a checkpoint."""
-        levels = {"weights": self.weights, "meta": self.meta}
-        parts = {f"{k}_{f}": t for k, w in levels.items() if w for f, t in w._asdict().items()}
-        return {"tally": self.tally, **parts, **self.memory}
+        found = {"tally": self.tally}
+        for level, weights in (("weights", self.weights), ("meta", self.meta)):
+            if weights is not None:
+                found |= {f"{level}_{name}": part for name, part in weights._asdict().items()}
+        return found | self.memory
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "State":
         """The state with `change` applied to each tensor."""
@@ -41,7 +52,7 @@ class State(NamedTuple):
         given = [new.tally, *new.weights, *(new.meta or ()), *map(new.memory.get, self.memory)]
         pairs = [pair for pair in zip(old, given, strict=True) if pair[0] is not pair[1]]
         if pairs:
-            torch._foreach_copy_(*zip(*pairs, strict=True))
+            _copy_all(*zip(*pairs, strict=True))
 
     def expert(self) -> Tensor:
         """The pick for the coming day: `[replicas]`."""

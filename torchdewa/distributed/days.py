@@ -21,7 +21,7 @@ from .star import RankError, Star
 Source = Callable[[], tuple[Tensor | Answers, Tensor | None]]
 
 
-class Days:
+class RankDays:
     """Each rank sends its servers' reports. Rank 0 learns, and answers with the news.
 
     `reports` counts those that this rank has sent or received.
@@ -41,8 +41,10 @@ class Days:
         star = self._star
         played = engine.backend.expert()
         self._own = None
-        speak = (lambda: self._speak(source)) if engine.backend.talks(self.servers) else None
-        stamp, *news = star.exchange(speak, self._learn)
+        own_message = (
+            (lambda: self._own_message(source)) if engine.backend.talks(self.servers) else None
+        )
+        stamp, *news = star.exchange(own_message, self._learn)
         if star.rank:
             _refuse_drift(star.rank, self._stamp(), stamp)
             engine.keep(self.servers, leads=False)
@@ -50,20 +52,23 @@ class Days:
         return played
 
     def _stamp(self) -> np.ndarray:
+        """What must be equal on all the ranks."""
         return np.array([self._engine.day, self._engine.seed], np.uint64)
 
-    def _speak(self, source: Source) -> Message:
+    def _own_message(self, source: Source) -> Message:
+        """The stamp, the absent servers, and then two arrays for each stage's reports."""
         rank = self._star.rank
         if not self._engine.can_play(self.servers, leads=rank == 0):
             raise missing_part(rank)
         costs, mask = source()
         self._own = self._engine.report(costs, mask, self.servers)
-        absent = (
-            np.flatnonzero([] if mask is None else ~mask.numpy(force=True)) + self.servers.start
-        )
+        absent = np.flatnonzero([] if mask is None else ~mask.numpy(force=True))
+        absent += self.servers.start
         reports = [messages.from_reports(part) for part in self._own]
-        self.reports += sum(map(messages.count, reports)) if rank else 0
-        return [self._stamp(), absent.astype(np.uint32), *(a for r in reports for a in r)]
+        if rank != 0:
+            self.reports += sum(map(messages.count, reports))
+        arrays = [array for report in reports for array in report]
+        return [self._stamp(), absent.astype(np.uint32), *arrays]
 
     def own_mask(self, present: Any, days: int | None = None) -> Tensor | None:
         """The mask of this rank's servers, from that or from the mask of all the servers."""
@@ -84,7 +89,8 @@ class Days:
         if not engine.leads:
             raise missing_part(0)
         engine.keep(self.servers, leads=True)
-        return [stamp, *engine.lead(*(self._join(heard) if heard else (None, None)))]
+        reports, mask = self._join(heard) if heard else (None, None)
+        return [stamp, *engine.lead(reports, mask)]
 
     def _join(self, heard: list[Message]) -> tuple[list[Reports], Tensor | None]:
         """The reports of all the servers to each stage, and the mask of those present."""

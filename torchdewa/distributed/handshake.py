@@ -19,7 +19,7 @@ def synchronize(learner: Learner, star: Star, shards: Sequence[range]) -> None:
 
     split = engine.estimator.on_servers
 
-    def speak() -> Message:
+    def own_message() -> Message:
         header = {"settings": settings, "when": [engine.seed, engine.day]}
         message = [from_text(json.dumps(header))]
         if split and engine.day and engine.can_play(own, leads=False):
@@ -37,7 +37,8 @@ def synchronize(learner: Learner, star: Star, shards: Sequence[range]) -> None:
             return [np.array([engine.seed], np.uint64)]
         saved = checkpoint.entries(engine, learner._settings)
         arrays = {name: entry.numpy(force=True).ravel() for name, entry in saved.items()}
-        for k, name in enumerate(() if engine.whole else split, 1):
+        lacking = () if engine.whole else split
+        for k, name in enumerate(lacking, 1):
             for rank, (message, header) in enumerate(zip(messages, headers, strict=True)):
                 if len(message) < 2 or header["when"] != headers[0]["when"]:
                     raise missing_part(rank)
@@ -45,7 +46,7 @@ def synchronize(learner: Learner, star: Star, shards: Sequence[range]) -> None:
             arrays |= {f"{name}_{j}": column for j, column in enumerate(columns)}
         return [arrays[name] for name in sorted(arrays)]
 
-    reply = star.exchange(speak, answer)
+    reply = star.exchange(own_message, answer)
     if len(reply) == 1:
         engine.reset(int(reply[0][0]))
         return

@@ -21,7 +21,8 @@ from .messages import Message, from_text, pack, to_text, unpack
 _FRAME_BYTES = 256
 _HEAD = struct.Struct("<BQ")  # A message's kind and length.
 _TAG = 0xDE3A
-_FINE, _FAILED, _LOST = range(3)
+_FINE, _FAILED, _LOST = range(3)  # The kinds of message. A higher one overrules a lower.
+_Tagged = tuple[int, Message]  # A message with its kind.
 
 
 class RankError(RuntimeError, ValueError):
@@ -71,59 +72,59 @@ class Star:
         self._device, self._on_stream = _transport(group or dist.group.WORLD)
         self._cause: Exception | None = None
         self._lost: str | None = None
+        self._own_error: Exception | None = None
 
     def exchange(
-        self, speak: Callable[[], Message] | None, answer: Callable[[list[Message]], Message]
+        self, own_message: Callable[[], Message] | None, answer: Callable[[list[Message]], Message]
     ) -> Message:
-        """Every rank's `speak()` goes to rank 0, and its `answer` to those comes back to all.
+        """Rank 0 gets every rank's `own_message()`, and its `answer` to those comes back to all.
 
-        Without `speak`, only the answer travels. What either one raises is raised on every rank.
+        Without `own_message`, only the answer travels. An error in either is raised on every rank.
         """
         if self._lost is not None:
             raise RankLostError(self._lost) from self._cause
-        cause = None
-        heard = {}
-        try:
-            if speak is not None:
-                heard[self.rank] = _FINE, speak()
-        except Exception as error:
-            cause = error
-            heard[self.rank] = self._failure(error)
-
-        if self.rank:
-            lost = self._send(self._peers, *heard[self.rank]) if heard else {}
-            kind, reply = (lost or self._receive())[0]
-        else:
-            heard |= self._receive() if heard else {}
-            kind = max((kind for kind, _ in heard.values()), default=_FINE)
-            if kind == _FINE:
-                try:
-                    reply = answer([message for _, message in heard.values()])
-                except Exception as error:
-                    cause = error
-                    kind, reply = self._failure(error)
-            else:
-                texts = [to_text(message[0]) for k, message in heard.values() if k == kind]
-                reply = [from_text("\n".join(texts))]
-            alive = [peer for peer in self._peers if not heard or heard[peer][0] != _LOST]
-            lost = self._send(alive, kind, reply)
-            if lost and kind != _LOST:
-                kind, reply = next(iter(lost.values()))
-
+        self._own_error = None
+        own = None if own_message is None else self._attempt(own_message)
+        kind, reply = self._coordinate(own, answer) if self.rank == 0 else self._ask_rank_0(own)
         if kind == _LOST:
             self._lost = to_text(reply[0])
             raise RankLostError(self._lost) from self._cause
         if kind == _FAILED:
+            cause = self._own_error
+            self._own_error = None  # Its traceback may hold the user's costs.
             raise RankError(to_text(reply[0])) from cause
         return reply
 
-    def _failure(self, error: Exception) -> tuple[int, Message]:
-        told = f"On rank {self.rank}: {type(error).__name__}: {error}"
-        return _FAILED, [from_text(str(error) if isinstance(error, RankError) else told)]
+    def _ask_rank_0(self, own: _Tagged | None) -> _Tagged:
+        lost = {} if own is None else self._send(self._peers, *own)
+        return lost[0] if lost else self._receive()[0]
 
-    def _send(
-        self, peers: list[int], kind: int, message: Message
-    ) -> dict[int, tuple[int, Message]]:
+    def _coordinate(
+        self, own: _Tagged | None, answer: Callable[[list[Message]], Message]
+    ) -> _Tagged:
+        heard = {} if own is None else {0: own} | self._receive()
+        kind = max((kind for kind, _ in heard.values()), default=_FINE)
+        if kind == _FINE:
+            kind, reply = self._attempt(lambda: answer([message for _, message in heard.values()]))
+        else:
+            texts = [to_text(message[0]) for other, message in heard.values() if other == kind]
+            reply = [from_text("\n".join(texts))]
+        dead = {peer for peer, (other, _) in heard.items() if other == _LOST}
+        lost = self._send([peer for peer in self._peers if peer not in dead], kind, reply)
+        if lost and kind != _LOST:
+            return next(iter(lost.values()))
+        return kind, reply
+
+    def _attempt(self, make: Callable[[], Message]) -> _Tagged:
+        """The message, or the text of the error that making it raised."""
+        try:
+            return _FINE, make()
+        except Exception as error:
+            self._own_error = error
+            text = f"On rank {self.rank}: {type(error).__name__}: {error}"
+            return _FAILED, [from_text(str(error) if isinstance(error, RankError) else text)]
+
+    def _send(self, peers: list[int], kind: int, message: Message) -> dict[int, _Tagged]:
         """Send one message to `peers`. Returns a notice for each one that is lost."""
         body = pack(message)
         data = bytearray((_HEAD.pack(kind, len(body)) + body).ljust(_FRAME_BYTES, b"\0"))
@@ -134,7 +135,7 @@ class Star:
         rest = {peer: whole[_FRAME_BYTES:] for peer in peers if peer not in lost}
         return lost | self._transfer(dist.isend, rest)
 
-    def _receive(self) -> dict[int, tuple[int, Message]]:
+    def _receive(self) -> dict[int, _Tagged]:
         """Each peer's next message and its kind, or the notice that it is lost."""
         frames = {peer: self._buffer(_FRAME_BYTES) for peer in self._peers}
         lost = self._transfer(dist.irecv, frames)
@@ -145,25 +146,28 @@ class Star:
         lost |= self._transfer(dist.irecv, rests)
         for peer in rests.keys() - lost.keys():
             data[peer] = np.concatenate([data[peer], rests[peer].numpy(force=True)])
-        return {
-            peer: lost.get(peer)
-            or (heads[peer][0], unpack(data[peer][_HEAD.size :][: heads[peer][1]]))
-            for peer in self._peers
-        }
+        received = {}
+        for peer in self._peers:
+            if peer in lost:
+                received[peer] = lost[peer]
+            else:
+                kind, length = heads[peer]
+                received[peer] = kind, unpack(data[peer][_HEAD.size : _HEAD.size + length])
+        return received
 
     def _buffer(self, size: int) -> Tensor:
         return torch.empty(size, dtype=torch.uint8, device=self._device)
 
     def _transfer(
         self, start: Callable[..., "dist.Work | None"], tensors: Mapping[int, Tensor]
-    ) -> dict[int, tuple[int, Message]]:
+    ) -> dict[int, _Tagged]:
         """Send or receive a tensor for each peer, all at once and within the timeout."""
         works = {}
         lost = {}
         began = time.monotonic()
         for peer, tensor in tensors.items():
-            self.messages = self.messages + 1
-            self.bytes = self.bytes + tensor.nbytes
+            self.messages += 1
+            self.bytes += tensor.nbytes
             try:
                 works[peer] = start(tensor, self._addresses[peer], self._group, _TAG)
             except RuntimeError as error:
@@ -186,7 +190,7 @@ class Star:
             left = max(began + self._timeout - time.monotonic(), 0.01)
             work.wait(datetime.timedelta(seconds=left))
 
-    def _notice(self, peer: int, error: RuntimeError, began: float) -> tuple[int, Message]:
+    def _notice(self, peer: int, error: RuntimeError, began: float) -> _Tagged:
         self._cause = self._cause or error
         late = any(words in str(error).lower() for words in ("timed out", "timing out"))
         cause = str(error).partition("\n")[0][:200]

@@ -13,11 +13,11 @@ from torch import Tensor
 from ..core import inputs
 from ..core.inputs import ArrayLike, CostFunction
 from ..learners.base import Learner, require_learner
-from ..learners.board import Board
+from ..learners.log import LearnerLog
 from ..learners.module import exclusive
 from ..primitives.accountant import Accountant
 from ..support.arguments import FilePath
-from .days import Days, Source
+from .days import RankDays, Source
 from .handshake import synchronize
 from .messages import Message
 from .star import RankError, Star
@@ -32,7 +32,7 @@ class NetworkAccountant(Accountant):
 
     _TOTALS = (*Accountant._TOTALS, "sent_reports", "sent_messages", "sent_bytes")
 
-    def __init__(self, paper: Accountant, days: Days, star: Star) -> None:
+    def __init__(self, paper: Accountant, days: RankDays, star: Star) -> None:
         super().__init__(paper._totals, paper._n)
         self._days = days
         self._star = star
@@ -95,18 +95,23 @@ class Distributed(torch.nn.Module):
         super().__init__()
         learner = learner.learner if isinstance(learner, Distributed) else learner
         require_learner(learner)
-        self._star = star = Star(group, timeout)
+        star = Star(group, timeout)
+        self._star = star
         self.__dict__["learner"] = learner  # Not a submodule, whose name would prefix every key.
         size, longer = divmod(learner.s, star.size)
         edges = [rank * size + min(rank, longer) for rank in range(star.size + 1)]
         self._shards = list(itertools.starmap(range, itertools.pairwise(edges)))
-        self._days = Days(learner._engine, star, self._shards)
+        self._days = RankDays(learner._engine, star, self._shards)
         self.servers = self._days.servers
         self.sync()
-        self._board = None if log_dir is None or star.rank else Board(log_dir, learner, None)
-        if self._board is not None:  # The curves count from day 0, so that a resumed one goes on.
-            self._board.origin = 0
-            self._board.first_words = 0
+        self._log_file = (
+            None if log_dir is None or star.rank else LearnerLog(log_dir, learner, None)
+        )
+        if (
+            self._log_file is not None
+        ):  # The curves count from day 0, so that a resumed one goes on.
+            self._log_file.origin = 0
+            self._log_file.first_words = 0
 
     @exclusive
     def step(self, costs: ArrayLike | CostFunction, *, present: ArrayLike | None = None) -> Tensor:
@@ -180,8 +185,8 @@ class Distributed(torch.nn.Module):
     def _play(self, source: Source) -> Tensor:
         played = self._days.play(source)
         learner = self.learner
-        if self._board is not None and self._board.is_due(learner.day):
-            self._board.log(learner.day, learner.day * learner.s * (learner.n + 1))
+        if self._log_file is not None and self._log_file.is_due(learner.day):
+            self._log_file.log(learner.day, learner.day * learner.s * (learner.n + 1))
         return played
 
     def __getattr__(self, name: str) -> Any:

@@ -79,9 +79,9 @@ class Estimator:
     rule: Hedge
     every: int
 
-    power = 1
-    lanes = 1
-    server_initiated = False
+    power = 1  # It estimates this power of the true cost.
+    lanes = 1  # The independent estimates that make up one.
+    server_initiated = False  # Whether the servers report without a poll.
     signed = False  # Whether costs may be negative.
     sequential = False  # Whether a day depends on what the coordinator learnt the day before.
     reads_daily = False  # Whether the servers read their costs on silent days too.
@@ -236,7 +236,11 @@ def read(costs: Tensor, experts: Tensor | None) -> Tensor:
 
 def both(one: Tensor | None, other: Tensor | None) -> Tensor | None:
     """Where two masks hold. None holds everywhere."""
-    return other if one is None else one if other is None else one & other
+    if one is None:
+        return other
+    if other is None:
+        return one
+    return one & other
 
 
 def lower_median(values: Tensor) -> Tensor:

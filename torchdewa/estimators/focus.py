@@ -17,8 +17,12 @@ from . import guess
 from .base import Estimate, Estimator, Memory, Plan, Reports, Response, both, count
 
 ONE = 1 << 30  # Chances are whole multiples of 1 / ONE, so that sampling is exact on any device.
-_EVEN_SHARE = 0.25
-_STEEPNESS = 2.2
+# The next three are part of the picks for a seed. The regret table of `benchmarks/selection.py`
+# shows their effect. The first two trade attention to the leaders against noise in the others.
+_EVEN_SHARE = 0.25  # Of the budget, which all the experts share equally.
+_STEEPNESS = 2.2  # The rest falls with this power of the rank.
+# The days of the guess that the picks add, for each day between two readings of a cell. More
+# of them hide more noise, and cost more where the guess is wrong.
 _LOOKAHEAD = 20.0
 RESOLUTION = 2.0**20  # Experts closer than a reach over this are tied, whatever rounding did.
 
@@ -53,7 +57,9 @@ class Focus(Estimator):
     regret, twice the gap, becomes three times the gap plus one day.
     """
 
-    signed = sequential = server_initiated = True  # The requests take the place of polls.
+    signed = True
+    sequential = True
+    server_initiated = True  # The requests take the place of polls.
     reports_all = True
     announced = ("requests",)
 
@@ -67,7 +73,7 @@ class Focus(Estimator):
             raise ValueError(f"`b_e` must be above 0 and at most n = {self.n}, but got {b_e}.")
         self.columns = self.s if self.p == 1 else 1
         self.chances = chances_by_rank(self.n, self.budget)
-        self.b_e = -(-int(self.chances.sum()) // ONE)  # The slots of a server.
+        self.b_e = (int(self.chances.sum()) + ONE - 1) // ONE  # The slots of a server.
         self.lookahead = _LOOKAHEAD * (self.n / self.budget - 1)
         self.kernel = "focus"
         self.opening_days = int(self.warm_start)
@@ -95,13 +101,13 @@ class Focus(Estimator):
         return None if talk is None else talk | (days < self.opening_days).view(-1, 1, 1, 1, 1)
 
     def stretch(self, plan: Plan) -> int:
-        return 1 if self._looks(plan) else self.every
+        return 1 if self._is_first_look(plan) else self.every
 
     def draw(self, keys: Tensor, servers: Tensor, dtype: torch.dtype) -> Plan:
         return Plan(coins=self._offsets(keys[..., 0, 0, 0]))  # For the next day's requests.
 
     def plan(self, drawn: Plan, present: Tensor | None, weights: Weights, servers: range) -> Plan:
-        if self._looks(drawn):
+        if self._is_first_look(drawn):
             return drawn.restrict(drawn.active)
         requests = drawn.memory["requests"].expand(-1, -1, self.s)
         requests = requests[None, :, None, :, servers.start : servers.stop]
@@ -115,7 +121,11 @@ class Focus(Estimator):
         costs = reports.values[0, :, 0].to(dtype)
         read = reports.sent[0, :, 0]
         present = torch.ones_like(read[:, 0]) if plan.active is None else plan.active[0, :, 0, 0]
-        polls = present.expand(len(read), self.s).sum(-1)[None] if self._looks(plan) else answers
+        polls = (
+            present.expand(len(read), self.s).sum(-1)[None]
+            if self._is_first_look(plan)
+            else answers
+        )
         sent = tally(POLL, polls) + tally(VALUE, answers)
         costs = costs.clamp(-ceiling(dtype), ceiling(dtype))
         if self.p != 1:
@@ -124,17 +134,17 @@ class Focus(Estimator):
             present = present.any(-1, keepdim=True)
         costs = costs.where(read, 0)
         present = present.expand_as(memory["levels"])
-        if self._looks(plan):
-            looked = guess.first_look(memory, costs.expand_as(memory["details"]), present)
-            return Estimate((costs * memory["shares"]).sum(-1)[None, :, None], sent, looked)
+        if self._is_first_look(plan):
+            first_guess = guess.first_look(memory, costs.expand_as(memory["details"]), present)
+            return Estimate((costs * memory["shares"]).sum(-1)[None, :, None], sent, first_guess)
 
         experts = memory["requests"].clamp(min=0)
-        surprises = (costs - guess.of_cells(memory, experts)) * read
+        innovations = (costs - guess.of_cells(memory, experts)) * read
         chances = memory["chances"].gather(1, experts.flatten(1)).view_as(experts).to(dtype)
         chances = chances / ONE
-        corrections = (surprises * memory["shares"] / chances).flatten(1)
+        corrections = (innovations * memory["shares"] / chances).flatten(1)
         losses = guess.of_experts(memory, present).scatter_add(1, experts.flatten(1), corrections)
-        reading = guess.Reading(experts, surprises, read, chances / self.every)
+        reading = guess.ReadCells(experts, innovations, read, chances / self.every)
         return Estimate(losses[None, :, None], sent, guess.update(memory, reading, self.half_life))
 
     def respond(
@@ -148,9 +158,9 @@ class Focus(Estimator):
         mass = new.mass[:, 0]
         overspent = memory["overspent"]
         if self.rule.eta is None:
-            leaning = self.probs(old, memory)[:, 0] - old.probs()[:, 0]
+            shift_of_probs = self.probs(old, memory)[:, 0] - old.probs()[:, 0]
             excess = losses - losses.amin(-1, keepdim=True)
-            overspent = overspent * self.rule.decay + (leaning * excess).sum(-1)
+            overspent = overspent * self.rule.decay + (shift_of_probs * excess).sum(-1)
             mass = weigh(ahead, new.gap[:, 0]).where(overspent[:, None] <= new.gap, mass)
         news = {"mass": mass, "overspent": overspent, **self._request(memory, ahead, plan.coins[0])}
         return Response(news, pick=draw(mass[:, None], uniform))
@@ -158,7 +168,8 @@ class Focus(Estimator):
     def probs(self, weights: Weights, memory: Memory) -> Tensor:
         return (memory["mass"] / memory["mass"].sum(-1, keepdim=True))[:, None]
 
-    def _looks(self, plan: Plan) -> bool:
+    def _is_first_look(self, plan: Plan) -> bool:
+        """Whether this is the day of the warm start, which reads every cell."""
         return plan.day is not None and plan.day < self.opening_days
 
     def _offsets(self, keys: Tensor) -> Tensor:
@@ -169,8 +180,8 @@ class Focus(Estimator):
     def _request(self, memory: Memory, scores: Tensor, offsets: Tensor) -> Memory:
         """The next day's chances, and its requests: `[replicas, slots, columns]`, -1 for none."""
         table = memory["chances_by_rank"]
-        grain = memory["reaches"].amin(-1, keepdim=True)
-        order = (scores / (grain / RESOLUTION)).round().where(grain > 0, scores)
+        resolution = memory["reaches"].amin(-1, keepdim=True)
+        order = (scores / (resolution / RESOLUTION)).round().where(resolution > 0, scores)
         order = order.argsort(dim=-1, stable=True)
         points = offsets[:, None] + ONE * torch.arange(self.b_e, device=order.device)[:, None]
         ranks = torch.searchsorted(table.cumsum(0), points, right=True)

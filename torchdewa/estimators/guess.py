@@ -4,10 +4,11 @@
 
 So news about a server or an expert reaches all its cells in one addition, and a day's work grows
 with the cells read and with n, not with n·s. No gain depends on the costs, so the guess follows
-their shift and their unit. A *doubt* is a variance, in units of the noise of one reading.
+their shift and their unit. Variances are in units of the noise of one reading. An *innovation* is a
+cost less its guess. Masks are multiplied in as 0 or 1, so that no shape depends on the data.
 
 A cell that explodes must not drag the guess along, or later estimates would be as wild. So an
-expert's guess moves by at most its `reach`, which grows each time that it is needed.
+expert's innovations are clipped to its *reach*, which grows each time that it is needed.
 """
 
 from typing import NamedTuple
@@ -17,23 +18,32 @@ from torch import Tensor
 
 from .base import Memory
 
-# The costs are taken to change over a *horizon*: the half-life, or this many times the days so far
-# if that is less. The doubt about a skill then grows by (DRIFT / horizon)**2 a day.
+# These constants are part of DEWA-F's picks for a seed, so a release must not change them. The
+# regret table of `benchmarks/selection.py` shows their effect.
+#
+# The costs are taken to change over a *horizon*: the half-life, or `HORIZON_PER_DAY` times the days
+# so far and the `HEAD_START`, if that is less. A skill's variance grows by (DRIFT / horizon)**2 a
+# day. More drift follows a change sooner, and follows more of the noise.
 HORIZON_PER_DAY = 6.0
 HEAD_START = 8.0
 DRIFT = 7.0
 LEVEL_DRIFT = 0.3  # The same for a level, as a share of that.
-FIRST_REACH = 10.0
-REACH_GROWTH = 4.0
+# A longer reach follows a real jump sooner, and lets a spike do more harm.
+FIRST_REACH = 10.0  # Times the first day's distance from the median cost to the least.
+REACH_GROWTH = 4.0  # Times the largest clipped innovation.
 AGREEMENT = 1.5  # A shift of all costs must be this many times the experts' disagreement about it.
-UNSEEN = 100.0  # The doubt about what was never read.
+UNSEEN = 100.0  # The variance of what was never read.
+
+# The keys of the variances in the memory, and so in checkpoints.
+LEVEL_VARIANCES = "level_doubts"
+SKILL_VARIANCES = "skill_doubts"
 
 
-class Reading(NamedTuple):
+class ReadCells(NamedTuple):
     """A day's cells: `[replicas, slots, columns]`. Those not `read` hold zeros."""
 
     experts: Tensor
-    surprises: Tensor  # The cost less its guess.
+    innovations: Tensor  # The cost less its guess.
     read: Tensor
     chances: Tensor
 
@@ -49,8 +59,8 @@ def start(like: Tensor, n: int, columns: int) -> Memory:
         "details": like.new_zeros(len(like), n, columns),
         "detail_sums": by_expert,
         "counts": like.new_zeros(len(like), n, columns),
-        "level_doubts": by_column + UNSEEN,
-        "skill_doubts": by_expert + UNSEEN,
+        LEVEL_VARIANCES: by_column + UNSEEN,
+        SKILL_VARIANCES: by_expert + UNSEEN,
         "reaches": by_expert,  # 0 is no limit.
         "age": torch.zeros_like(like),
     }
@@ -91,15 +101,15 @@ def first_look(memory: Memory, costs: Tensor, present: Tensor) -> Memory:
         "details": details,
         "detail_sums": (details * memory["shares"]).sum(-1),
         "counts": memory["counts"] + present[:, None],
-        "level_doubts": memory["level_doubts"] * ~present,
-        "skill_doubts": memory["skill_doubts"] * ~seen,
+        LEVEL_VARIANCES: memory[LEVEL_VARIANCES] * ~present,
+        SKILL_VARIANCES: memory[SKILL_VARIANCES] * ~seen,
         "reaches": reach.expand_as(skills),
     }
 
 
-def update(memory: Memory, reading: Reading, half_life: float) -> Memory:
-    """Hand each surprise out: to all cells, to its column, to its expert, and to its own cell."""
-    experts, surprises, read, chances = reading
+def update(memory: Memory, reading: ReadCells, half_life: float) -> Memory:
+    """Explain the innovations in four steps. Each leaves the rest to the next."""
+    experts, innovations, read, chances = reading
     shares = memory["shares"]
     reaches = memory["reaches"]
     heard = read.flatten(1).any(-1, keepdim=True)
@@ -107,38 +117,42 @@ def update(memory: Memory, reading: Reading, half_life: float) -> Memory:
     horizon = (HORIZON_PER_DAY * (memory["age"][:, None] + HEAD_START)).clamp(max=half_life)
     drift = (DRIFT / horizon) ** 2 * heard
 
+    # 1. A shift of all the costs.
     totals = _collect(precision, experts, reaches)
-    shift = _common_shift(_collect(precision * surprises, experts, reaches) / totals, totals > 0)
-    surprises = (surprises - shift[..., None]) * read
+    shift = _common_shift(_collect(precision * innovations, experts, reaches) / totals, totals > 0)
+    innovations = (innovations - shift[..., None]) * read
     limits = reaches.where(reaches > 0, torch.inf)
-    calm = surprises.abs() <= limits.amin(-1)[:, None, None]
-    surprises = surprises.clamp(-_spread(limits, experts), _spread(limits, experts))
-    needed = REACH_GROWTH * surprises.abs().flatten(1)
+    is_inlier = innovations.abs() <= limits.amin(-1)[:, None, None]
+    innovations = innovations.clamp(-_spread(limits, experts), _spread(limits, experts))
+    needed = REACH_GROWTH * innovations.abs().flatten(1)
     reaches = reaches.scatter_reduce(1, experts.flatten(1), needed, "amax")
 
-    skill_doubts = memory["skill_doubts"] + drift
-    level_doubts = memory["level_doubts"]
-    trust = calm * precision / (1 + precision * _spread(skill_doubts, experts))
-    level_doubts = level_doubts + LEVEL_DRIFT * drift
-    level_doubts = level_doubts / (1 + level_doubts * trust.sum(1))
-    levels = level_doubts * (trust * surprises).sum(1)
-    surprises = surprises - levels[:, None]
+    # 2. The level of each column.
+    skill_variances = memory[SKILL_VARIANCES] + drift
+    level_variances = memory[LEVEL_VARIANCES]
+    weight = is_inlier * precision / (1 + precision * _spread(skill_variances, experts))
+    level_variances = level_variances + LEVEL_DRIFT * drift
+    level_variances = level_variances / (1 + level_variances * weight.sum(1))
+    levels = level_variances * (weight * innovations).sum(1)
+    innovations = innovations - levels[:, None]
 
-    skill_doubts = skill_doubts / (1 + skill_doubts * totals)
-    skills = skill_doubts * _collect(precision * surprises, experts, reaches)
-    surprises = surprises - _spread(skills, experts)
+    # 3. The skill of each expert.
+    skill_variances = skill_variances / (1 + skill_variances * totals)
+    skills = skill_variances * _collect(precision * innovations, experts, reaches)
+    innovations = innovations - _spread(skills, experts)
 
+    # 4. The detail of each cell, as a running mean.
     counts = memory["counts"].scatter_add(1, experts, read.to(shares.dtype))
     window = 1 + horizon[..., None] * chances  # The readings that a cell has had within it.
-    details = surprises * read / counts.gather(1, experts).clamp(min=1).minimum(window)
+    details = innovations * read / counts.gather(1, experts).clamp(min=1).minimum(window)
     return {
         "levels": memory["levels"] + shift + levels,
         "skills": memory["skills"] + skills,
         "details": memory["details"].scatter_add(1, experts, details),
         "detail_sums": memory["detail_sums"] + _collect(details * shares, experts, reaches),
         "counts": counts,
-        "level_doubts": level_doubts,
-        "skill_doubts": skill_doubts,
+        LEVEL_VARIANCES: level_variances,
+        SKILL_VARIANCES: skill_variances,
         "reaches": reaches,
         "age": memory["age"] + heard[:, 0],
     }
@@ -146,16 +160,20 @@ def update(memory: Memory, reading: Reading, half_life: float) -> Memory:
 
 def _common_shift(means: Tensor, read: Tensor) -> Tensor:
     """What all the experts that were read agree on: `[replicas, 1]`. One spike cannot fake it."""
-    witnesses = read.sum(-1, keepdim=True)
-    mean = means.where(read, 0).sum(-1, keepdim=True) / witnesses
+    count_read = read.sum(-1, keepdim=True)
+    mean = means.where(read, 0).sum(-1, keepdim=True) / count_read
     high = means.where(read, -torch.inf).amax(-1, keepdim=True)
-    doubt = AGREEMENT * (high - means.where(read, torch.inf).amin(-1, keepdim=True))
-    return torch.where((witnesses > 1) & (mean.abs() > doubt), mean * (1 - (doubt / mean) ** 2), 0)
+    margin = AGREEMENT * (high - means.where(read, torch.inf).amin(-1, keepdim=True))
+    return torch.where(
+        (count_read > 1) & (mean.abs() > margin), mean * (1 - (margin / mean) ** 2), 0
+    )
 
 
 def _spread(by_expert: Tensor, experts: Tensor) -> Tensor:
+    """Give each cell the value of its expert."""
     return by_expert.gather(1, experts.flatten(1)).view_as(experts)
 
 
 def _collect(cells: Tensor, experts: Tensor, like: Tensor) -> Tensor:
+    """The sum of each expert's cells, in the shape of `like`."""
     return torch.zeros_like(like).scatter_add_(1, experts.flatten(1), cells.flatten(1))

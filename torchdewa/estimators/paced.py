@@ -17,6 +17,10 @@ from .record_walk import records
 
 ONE = 1 << 20  # Chances are whole multiples of 1 / ONE, so that sampling is exact on any device.
 SLACK = 1e-6  # So that rounding cannot decide whether a round chance goes up by one.
+# The rest trade words against regret, which `benchmarks/paced.py` measures. They are part of the
+# picks for a seed.
+_REVISITS_OF_EXTREMES = 8.0  # An expert's chance is at least this over the days so far.
+_REVISITS_OF_NORMS = 5.0  # Fewer, since all the servers may answer each request.
 GUESS_READS = 6.0  # The guess is a running mean over about this many.
 POOLED = 0.5  # An expert's noise is at least this share of the usual one, as bursts are rare.
 DIVERGED = 100.0  # An expert this many times the usual lag behind says nothing of the usual noise.
@@ -41,7 +45,9 @@ class Paced(Estimator):
     norm the costs that are not 0. Sampling is systematic, so `max_words` can be a hard limit.
     """
 
-    sequential = server_initiated = requests_rows = True  # The requests take the place of polls.
+    sequential = True
+    requests_rows = True
+    server_initiated = True  # The requests take the place of polls.
     kernel = "paced"
     announced = ("requests",)
 
@@ -52,7 +58,7 @@ class Paced(Estimator):
         # What the chances may add up to, before they are rounded up. All may answer a request.
         reads = self.n if self.max_words is None else self.max_words // (self.s + 1)
         self.room = float(max(reads * ONE - self.n, 0)) if reads < self.n else math.inf
-        self.revisits = 8.0 if math.isinf(p) else 5.0  # A norm's reads are dear.
+        self.revisits = _REVISITS_OF_EXTREMES if math.isinf(p) else _REVISITS_OF_NORMS
 
     def settings(self) -> dict[str, Any]:
         own = {"tolerance": self.tolerance, "max_words": self.max_words}
@@ -107,18 +113,18 @@ class Paced(Estimator):
         costs = aggregate(reports.values, self.p, dtype)[0, :, 0].clamp(max=ceiling(dtype))
         guesses = memory["guesses"]
         chances = memory["chances"].to(dtype) / ONE
-        surprises = torch.where(read, costs - guesses, 0)
-        losses = guesses * talks + surprises / chances
+        innovations = torch.where(read, costs - guesses, 0)
+        losses = guesses * talks + innovations / chances
 
         checked = read & (memory["reads"] > 0)
         reads = memory["reads"] + read
-        guesses = guesses + surprises / reads.clamp(1, GUESS_READS)
+        guesses = guesses + innovations / reads.clamp(1, GUESS_READS)
         known = reads > 0  # An expert that was never read is guessed to be like those that were.
         usual = (guesses * known).sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp(min=1)
         learnt = {
             "guesses": guesses.where(known, usual),
             "reads": reads,
-            "squares": memory["squares"] * decay + surprises**2 * checked,
+            "squares": memory["squares"] * decay + innovations**2 * checked,
             "checks": memory["checks"] * decay + checked,
             "age": memory["age"] * decay + talks[:, 0],
         }
@@ -135,13 +141,13 @@ class Paced(Estimator):
         runner_up = lag.topk(min(2, self.n), largest=False).values[:, -1:]
         lag = lag.maximum(runner_up).maximum(self.rule.temperature(new)).clamp(min=tiny)
         noise = memory["squares"] / memory["checks"].clamp(min=tiny)
-        sane = (lag.log() <= lag.log().mean(-1, keepdim=True) + math.log(DIVERGED)) & (
-            memory["checks"] > 0
-        )
-        usual = (noise * sane).sum(-1, keepdim=True) / sane.sum(-1, keepdim=True).clamp(min=1)
+        log_lag = lag.log()
+        is_near = log_lag <= log_lag.mean(-1, keepdim=True) + math.log(DIVERGED)
+        typical = is_near & (memory["checks"] > 0)
+        usual = (noise * typical).sum(-1, keepdim=True) / typical.sum(-1, keepdim=True).clamp(min=1)
         age = memory["age"][:, None] + 1
-        room = lag * self.fineness
-        wanted = noise.maximum(POOLED * usual) * age / (room * room).clamp(min=tiny)
+        deviation = lag * self.fineness
+        wanted = noise.maximum(POOLED * usual) * age / (deviation * deviation).clamp(min=tiny)
         wanted = wanted.maximum(self.revisits / age).clamp(max=1)
         return Response(self._request(wanted, plan.coins[0, :, 0, 0, 0]))
 

@@ -14,6 +14,12 @@ _SAMPLE_CELLS = 2048
 _FEWEST_DAYS = 8
 _MOST_DAYS = 64
 _FEWEST_COSTS = 32
+# These trade a missed warning against a needless one. They change no pick.
+_TOO_SMALL = 100  # It warns if the summed costs are this many times smaller than the scale,
+_TOO_LARGE = 2  # or this many times larger, while most cells are reported.
+_MOST_CELLS = 0.6  # That means this share of all the cells,
+_MOST_NONZERO_CELLS = 0.9  # and this share of those that are not 0.
+_SHORTEST_SLEEP = 256  # days
 
 
 class ScaleWarning(UserWarning):
@@ -60,7 +66,7 @@ class ScaleWatch:
         """Take in cells of the `days` days from `day`."""
         assert self._scale is not None
         costs = cells.numpy(force=True).astype(np.float64)
-        if not len(costs) or not 0 <= costs.min() <= costs.max() < math.inf:
+        if not (len(costs) and costs.min() >= 0 and costs.max() < math.inf):
             return
         self._days += days
         self._cells += len(costs)
@@ -72,13 +78,13 @@ class ScaleWatch:
             return
         typical = self._total / self._cells * self._s
         heard = self._heard / self._cells
-        saturated = heard > max(0.6, 0.9 * self._nonzero / self._cells)
-        if enough and typical < self._scale / 100:
+        saturated = heard > max(_MOST_CELLS, _MOST_NONZERO_CELLS * self._nonzero / self._cells)
+        if enough and typical < self._scale / _TOO_SMALL:
             self._warn(typical, "hears almost nothing and learns slowly")
-        elif enough and saturated and typical > 2 * self._scale:
+        elif enough and saturated and typical > _TOO_LARGE * self._scale:
             self._warn(typical, "reports nearly every cell that it reads and saves nothing on them")
         else:
-            self._sleep(2 * (day + days) + 256)
+            self._sleep(2 * (day + days) + _SHORTEST_SLEEP)
 
     def _warn(self, typical: float, harm: str) -> None:
         self._sleep(math.inf)

@@ -32,7 +32,8 @@ class Thinning(Estimator):
     ) -> None:
         super().__init__(n, s, b_e, p=1.0)
         self.scale = positive("scale", scale)
-        self.power = self.lanes = integer("power", power)
+        self.power = integer("power", power)
+        self.lanes = self.power
         self.server_initiated = flag("server_initiated", server_initiated)
         self.gain = self.scale * (self.n / self.b_e)
         # Beyond this range, 1 / scale or the quotients may not fit the float32 of the costs.
@@ -51,7 +52,8 @@ class Thinning(Estimator):
         assert plan.coins is not None
         units = (costs if self._fits_float32 else costs.double()) * (1 / self.scale)
         whole = units.floor()
-        integers = whole + (plan.coins < ((units - whole) * random.COIN_SIDES).int())
+        rounds_up = plan.coins < ((units - whole) * random.COIN_SIDES).int()
+        integers = whole + rounds_up
         return self._send(integers, integers > 0, plan)
 
     def combine(self, reports: Reports, plan: Plan, dtype: torch.dtype) -> Estimate:

@@ -13,10 +13,12 @@ from ..support.arguments import integer, positive
 from ..support.tuples import replace
 from .base import Estimate, Estimator, Memory, Plan, Reports, Response, count, lower_median
 
-ANCHORS = 7
+# These trade words against regret, which `benchmarks/tradeoff.py` measures. They are part of the
+# picks for a seed.
+ANCHORS = 7  # More of them give a steadier median, and take longer to sort.
 # A step changes when it is this many times too fine, or too coarse. An expert that closes in will
-# soon need a finer one still, so it gets that at once. Lags move by whole steps, and would meet
-# round factors exactly.
+# soon need a finer one still, so it gets one `AHEAD` times finer at once. Lags move by whole steps,
+# so round factors would be met exactly, and rounding would decide.
 TOO_FINE = 4.1
 TOO_COARSE = 1.3
 AHEAD = 2.1

@@ -17,6 +17,11 @@ from .dewa import DEWA_C, DEWA_L, DEWA_M, DEWA_S, DEWA_T
 # add to all experts alike does not matter.
 _SPREAD = 1 / 4
 
+# `benchmarks/tradeoff.py` shows the regret that these give for a budget.
+_CARRY_REPORTS = 3  # For each poll. Fewer waste words on polls, and more make the reports late.
+_CARRY_JITTER = 0.15  # More helps on bursts, and blurs which residuals are the largest.
+_TRACKING_WORDS = 8  # For each server on a talking day: four reports and four new steps.
+
 
 def for_budget(
     n: int,
@@ -83,23 +88,23 @@ def protocol_for(p: float, scale: float) -> tuple[Callable[..., Learner], dict[s
 
 
 def carry_settings(n: int, s: int, words: float) -> dict[str, Any]:
-    """Three reports for each poll: fewer waste words on polls, and more keep the news waiting."""
-    every = every_for(s * (1 + min(3, n)), words)
-    b_e = min(n, max(3, int(words * every / s) - 1))
-    return {"b_e": b_e, "every": every, "jitter": 0.15}
+    """DEWA-C's arguments for this many words a day."""
+    every = every_for(s * (1 + min(_CARRY_REPORTS, n)), words)
+    b_e = min(n, max(_CARRY_REPORTS, int(words * every / s) - 1))
+    return {"b_e": b_e, "every": every, "jitter": _CARRY_JITTER}
 
 
 def tracking_settings(s: int, p: float, words: float) -> dict[str, Any]:
-    """Talking days with room for four reports from each server, and for four new steps.
+    """DEWA-T's arguments for this many words a day.
 
-    Unless `p` is 1, it is as many reads as the words pay for on average.
+    Unless `p` is 1, the limit allows as many reads as the words pay for on average.
     """
     if p != 1:
         price = 1 + (reports_per_expert(s, p) if math.isinf(p) else s)
         every = every_for(price, words)
         most = max(int(words * every / price) * (s + 1), 2 * s)
         return {"max_words": most, "every": every, "aggregation": name_of(p)}
-    every = every_for(8 * s, words)
+    every = every_for(_TRACKING_WORDS * s, words)
     return {"max_words": max(2 * s, int(words * every)), "every": every}
 
 

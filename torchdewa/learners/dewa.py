@@ -18,8 +18,8 @@ class DEWA_F(Learner):
     """For a budget of evaluations: it scores the contenders often and the rest seldom.
 
     It keeps a guess of every cost, and corrects it with exact readings. Its estimates are unbiased
-    against an adaptive adversary. Costs may have any sign and unit. `Selector` is the same learner
-    with names, weights and a leaderboard.
+    against an adaptive adversary. Costs may have any sign and unit. For models by name, with a
+    leaderboard and a confidence, use a `Selector`, which has a method of its own.
 
     Args:
         n: The number of experts.
@@ -64,7 +64,7 @@ class DEWA_T(Learner):
     Args:
         n, s, options: As for `DEWA_F`.
         tolerance: That fraction. A larger one saves words and adds regret.
-        max_words: A hard limit on any one day's words, of at least `2 * s`. News then waits.
+        max_words: A hard limit on any one day's words, of at least `2 * s`. Reports then wait.
         aggregation: "sum", "max", "min" or the p of a norm.
 
     Examples:

@@ -62,7 +62,8 @@ class StateModule(torch.nn.Module):
         try:
             return super().__getattr__(name)
         except AttributeError:
-            if name.startswith("_") or name not in (entries := self._entries()):
+            entries = {} if name.startswith("_") else self._entries()
+            if name not in entries:
                 raise
         return entries[name].clone()
 
@@ -81,7 +82,9 @@ class StateModule(torch.nn.Module):
     ) -> Iterator[tuple[str, Tensor]]:
         """`set_model_state_dict` asks each module this way which entries to rename or broadcast."""
         yield from super().named_buffers(prefix, recurse, remove_duplicate)
-        for name, tensor in () if recurse else self._entries().items():
+        if recurse:
+            return
+        for name, tensor in self._entries().items():
             yield f"{prefix}.{name}" if prefix else name, tensor.to(self._engine.device, copy=True)
 
     def _entries(self) -> dict[str, Tensor]:

@@ -1,5 +1,6 @@
 """Words and bytes."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -7,7 +8,8 @@ from torch import Tensor
 
 # The kinds of message, which are the last axis of a tally. The coordinator sends a poll, or an
 # update that holds an expert's index and a value. A report holds an index, a value, or both.
-POLL, INDEX, VALUE, PAIR, UPDATE = KINDS = range(5)
+KINDS = range(5)
+POLL, INDEX, VALUE, PAIR, UPDATE = KINDS
 
 VALUE_BYTES = 4
 
@@ -19,7 +21,7 @@ def tally(kind: int, count: Tensor) -> Tensor:
 
 def size_in_bytes(tally: Tensor, n: int) -> Tensor:
     """A value takes 4 bytes; an index or a poll, the fewest whole bytes that name n experts."""
-    index_bytes = max(1, -(-(n - 1).bit_length() // 8))
+    index_bytes = max(1, math.ceil((n - 1).bit_length() / 8))
     poll, index, value, pair, update = tally.unbind(-1)
     return (poll + index + pair + update) * index_bytes + (value + pair + update) * VALUE_BYTES
 

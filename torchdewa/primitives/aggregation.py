@@ -18,8 +18,10 @@ def exponent(aggregation: Aggregation) -> float:
     if isinstance(aggregation, str):
         if aggregation in _NAMED:
             return _NAMED[aggregation]
-    elif (p := real("aggregation", aggregation, expected)) >= 1:
-        return p
+    else:
+        p = real("aggregation", aggregation, expected)
+        if p >= 1:
+            return p
     raise ValueError(f"`aggregation` must be {expected}, but got {aggregation!r}.")
 
 

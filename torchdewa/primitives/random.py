@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 # The purposes. Each has its own streams.
-PICK, META, TALK, SAMPLE, COIN, TIMER, FACTOR = PURPOSES = range(7)
+PURPOSES = range(7)
+PICK, META, TALK, SAMPLE, COIN, TIMER, FACTOR = PURPOSES
 
 GOLDEN = 0x9E3779B97F4A7C15
 MIX_64 = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
@@ -43,9 +44,9 @@ def bits(key: Tensor, index: Tensor | int) -> Tensor:
 
 def streams(seed: int, replicas: int, copies: int) -> Tensor:
     """The streams of a seed, `[purposes, replicas, copies]`, on the CPU."""
-    purpose, replica, copy = (
-        torch.arange(size, device="cpu") for size in (len(PURPOSES), replicas, copies)
-    )
+    purpose = torch.arange(len(PURPOSES), device="cpu")
+    replica = torch.arange(replicas, device="cpu")
+    copy = torch.arange(copies, device="cpu")
     lane = (purpose[:, None, None] << 56) | (replica[:, None] << 24) | copy
     return bits(bits(torch.tensor(signed(seed), device="cpu"), 0), lane)
 

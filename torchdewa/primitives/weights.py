@@ -24,6 +24,8 @@ from ..support.tuples import replace
 # The places in `Weights.peaks`: the widest ranges in falling order, which end on the usual one; and
 # the most that one day added to the gap, before the last review and since.
 USUAL, OLDER, NEWER = range(7, 10)
+# A lower factor or a shorter wait recovers from a spike sooner, and more often takes honest noise
+# or a real change of scale for one. Both are part of the picks for a seed, so they must not change.
 SPIKE = 100.0
 REVIEW_DAYS = 16
 
@@ -163,7 +165,7 @@ class Hedge:
         growth = torch.zeros_like(old.gap)
         masses = []
         rises = []
-        for day in range(len(lags)):  # Each day's rate needs the last's.
+        for day in range(len(lags)):  # Each day's rate depends on the day before.
             before = mass.sum(-1)
             after = weigh(mixed[day], gap).sum(-1)
             rise = torch.linalg.vecdot(mass, excess[day]) / before
@@ -171,6 +173,7 @@ class Hedge:
                 rise.addcmul(gap, (after / before).log(), value=1 / log_n).clamp(0, ceiling)
             )
             growth = rises[-1].add(growth, alpha=self.decay).clamp(max=ceiling)
+            # In a compiled graph this is a tensor, which cannot be tested. It then counts as maybe.
             due = (first + day + 1) % self.review_days == 0
             if due is not False or day == len(lags) - 1:
                 since = ranges[day + 1 - len(rises) : day + 1]

@@ -20,7 +20,7 @@ def diffdist(days: int, n: int, s: int, *, epsilon: float, case: str, seed: int 
 
     def make(generator: np.random.Generator, numbers: np.ndarray) -> np.ndarray:
         holder = generator.integers(s, size=(len(numbers), 1, 1))
-        return coins.make(generator, numbers) * (holder == np.arange(s))
+        return np.where(holder == np.arange(s), coins.make(generator, numbers), np.float32(0))
 
     return Stream(days, n, s, seed, make)
 

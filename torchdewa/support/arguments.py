@@ -1,10 +1,10 @@
 """Checks of scalar arguments. An error names the argument, what was expected and what came."""
 
+import inspect
 import math
 import numbers
 import os
 import random
-import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -20,11 +20,11 @@ _ROUNDING = 1e-9
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """A warning that points at the user's line."""
     package = str(Path(__file__).parents[1])
-    frame = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -52,7 +52,8 @@ def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int
 
 def seed_from(seed: Any) -> int:
     """A seed as 64 bits. None takes one from torch's global generator, if torch is loaded."""
-    if seed is None and (torch := loaded_torch()):
+    torch = loaded_torch() if seed is None else None
+    if torch is not None:
         seed = int(torch.randint(2**63 - 1, (), device="cpu"))
     elif seed is None:
         seed = random.SystemRandom().getrandbits(63)

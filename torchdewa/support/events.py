@@ -36,7 +36,8 @@ class Events:
         return self.written + max(1, int(self.written * self._thinning))
 
     def is_due(self, step: int) -> bool:
-        return not self.written <= step < self.due  # A checkpoint can turn the clock back.
+        is_rewound = step < self.written  # As by loading a checkpoint.
+        return is_rewound or step >= self.due
 
     def write(self, step: int, scalars: Mapping[str, float]) -> None:
         from tensorboard.compat.proto.summary_pb2 import Summary

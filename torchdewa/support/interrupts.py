@@ -1,12 +1,17 @@
 """Hold Ctrl-C back while state is half written."""
 
-import _signal as signal  # type: ignore[import-not-found]  # `signal` is ten times as slow.
 import os
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from typing_extensions import Self
+
+try:
+    # This is CPython's private module behind `signal`, whose wrappers are ten times as slow.
+    import _signal as signal  # type: ignore[import-not-found]
+except ImportError:
+    import signal
 
 _Result = TypeVar("_Result")
 
@@ -51,7 +56,10 @@ class Guard:
 
 def _unguard_child() -> None:
     """A forked process never leaves its parent's Guard, and so would never hear Ctrl-C."""
-    while isinstance(guard := getattr(signal.getsignal(signal.SIGINT), "__self__", None), Guard):
+    while True:
+        guard = getattr(signal.getsignal(signal.SIGINT), "__self__", None)
+        if not isinstance(guard, Guard):
+            return
         signal.signal(signal.SIGINT, guard._handler)
 
 

@@ -10,24 +10,26 @@ from torch import Tensor
 
 from ...core import inputs
 from ...core.protocol import Protocol, Weigh
-from ...core.question import Answers, Question
+from ...core.question import Answers, DayQuestion
 from ...core.state import State
 from ...estimators.base import Plan, Reports
 from ...primitives.devices import FLOATS, widen
 from ...primitives.weights import Hedge, Weights
 from ..torch_ops import TorchOps
-from .block import Block, bind_weights
+from .block import KernelBlock, bind_weights
 from .check import check
+from .compile_policy import policy_for
 from .hedge import hedge
 from .jit import Function
 from .protocols import BLOCKS
-from .tabs import tab_for
-from .threads import bind, direct
+from .threads import bind, specialized
 
-_WEIGHTS_PRICE = 8.0  # Their kernel compiles in less, but saves only a part of the day.
+_WEIGHTS_COMPILE_SECONDS = 8.0  # Their kernel compiles in less, but saves only a part of the day.
 _BOOL = (np.dtype(np.bool_),)
 # Answers are laid out as a whole day for the kernels, which read only those cells, up to this size.
 _MOST_LAID_OUT = 1 << 24
+_ALWAYS_COPIED = 1 << 16  # A day of this many cells is copied faster than torch's ops can start.
+_COPY_SPEEDUP = 16  # About this many cells are copied in the time of one scattered read.
 
 
 class CpuKernels(TorchOps):
@@ -40,19 +42,21 @@ class CpuKernels(TorchOps):
         self._kind = BLOCKS.get(self.estimator.kernel)
         self.name = "fused" if self._kind else "torch"
         self._shape = self.estimator.n, self.estimator.s
-        self._opens = self.estimator.opening_days if self._kind else np.inf
+        self._first_kernel_day = self.estimator.opening_days if self._kind else np.inf
         self._picks = state.weights.pick.numpy()[:, 0].reshape(pick_shape)
-        self._blocks: dict[int, Block] = {}  # By their days. A run has two lengths at most.
+        self._blocks: dict[int, KernelBlock] = {}  # By their days. A run has two lengths at most.
         self._laid_out: dict[np.dtype, np.ndarray] = {}
-        price = self._kind.price if self._kind else _WEIGHTS_PRICE
+        compile_seconds = self._kind.compile_seconds if self._kind else _WEIGHTS_COMPILE_SECONDS
         self._eager = eager
         self._days_asked = 1
-        self._tab = tab_for((self.estimator.kernel, protocol.query is None), price)
+        self._policy = policy_for((self.estimator.kernel, protocol.query is None), compile_seconds)
         self._hedge: Function | None = None
         self._ready: set[Hashable] = set()  # What is loaded. A dtype stands for a day's kernels.
 
     def _attempt(self, need: Hashable, job: Callable[[], Any]) -> Any:
-        return self._tab.attempt((need, self.estimator.b_e == self.estimator.n), job, self._eager)
+        return self._policy.attempt(
+            (need, self.estimator.b_e == self.estimator.n), job, self._eager
+        )
 
     def _loads(self, need: Hashable, load: Callable[[], Any]) -> bool:
         if need not in self._ready and self._attempt(need, load):
@@ -61,23 +65,25 @@ class CpuKernels(TorchOps):
 
     def _has_kernels(self, dtype: np.dtype) -> bool:
         """Whether today can be played by the kernels. Once it can, every later day can."""
-        if self.day < self._opens:
+        if self.day < self._first_kernel_day:
             return False
         loaded = self._loads(dtype, lambda: self._today.prepare(dtype))
         self.name = "fused" if loaded else "torch"
         return loaded
 
     @functools.cached_property
-    def _today(self) -> Block:
+    def _today(self) -> KernelBlock:
         assert self._kind is not None
         block = self._kind(self.protocol, self.state, 1)
         self._played = block.played[0].reshape(self.pick_shape)
         return block
 
-    def _block(self, days: int) -> Block:
+    def _block(self, days: int) -> KernelBlock:
         assert self._kind is not None
         block = self._blocks.pop(days, None) or self._kind(self.protocol, self.state, days)
-        self._blocks = dict([*self._blocks.items()][-1:]) | {days: block}
+        self._blocks[days] = block
+        if len(self._blocks) > 2:
+            del self._blocks[next(iter(self._blocks))]  # The one that was used longest ago.
         return block
 
     def expert(self) -> Tensor:
@@ -106,7 +112,7 @@ class CpuKernels(TorchOps):
         cells = costs.numpy()
         valid = bind(check, cells.size, cells.size, self.estimator.signed)
         need = "check", cells.dtype, cells.ndim
-        return self._loads(need, lambda: direct(valid, cells)) and valid(cells)
+        return self._loads(need, lambda: specialized(valid, cells)) and valid(cells)
 
     def span(self, costs: Tensor) -> int:
         if not self.fuses(costs):
@@ -115,7 +121,9 @@ class CpuKernels(TorchOps):
         if self._today.shares_a_day(self.estimator):
             return 1
         cells = self.protocol.replicas * self.protocol.lanes * self.estimator.n
-        return self._days_within(max(cells, costs[0].numel() * (not inputs.fits_kernels(costs))))
+        if not inputs.fits_kernels(costs):  # They will be copied.
+            cells = max(cells, costs[0].numel())
+        return self._days_within(cells)
 
     def play(
         self, costs: Tensor, present: Tensor | None, check: bool
@@ -123,7 +131,7 @@ class CpuKernels(TorchOps):
         if not (check or self.fuses(costs)):
             days = self._days_asked
             self._days_asked = 1
-            with self._tab.running(max(days / len(costs) - 1, 0)):
+            with self._policy.timing(max(days / len(costs) - 1, 0)):
                 return super().play(costs, present, check)
         block = self._today if len(costs) == 1 else self._block(len(costs))
         mask = None if present is None else present.numpy()
@@ -132,17 +140,17 @@ class CpuKernels(TorchOps):
         self.day += len(costs)
         return torch.from_numpy(block.played), torch.from_numpy(block.sent)
 
-    def ask(self, present: Tensor | None, servers: range) -> Question:
-        experts = self._quickly("ask", lambda: self._today.ask(self.day))
+    def ask(self, present: Tensor | None, servers: range) -> DayQuestion:
+        experts = self._short_cut("ask", lambda: self._today.ask(self.day))
         if experts is None:
-            with self._tab.running():
+            with self._policy.timing():
                 return super().ask(present, servers)
         experts = np.sort(experts.T[servers.start : servers.stop])
         asked = experts >= 0 if present is None else (experts >= 0) & present.numpy().T
         n = self._shape[0]
         cells = (experts + np.arange(servers.start * n, servers.stop * n, n)[:, None])[asked]
         counts = zip(servers, asked.sum(1).tolist(), strict=True)
-        return Question(torch.from_numpy(cells), {j: count for j, count in counts if count})
+        return DayQuestion(torch.from_numpy(cells), {j: count for j, count in counts if count})
 
     def tell(self, answers: Any, present: Tensor | None) -> Tensor:
         n, s = self._shape
@@ -151,7 +159,8 @@ class CpuKernels(TorchOps):
             return super().tell(answers, present)
         day = self._laid_out.get(costs.dtype)
         if day is None:
-            day = self._laid_out[costs.dtype] = np.zeros((1, n, s), costs.dtype)
+            day = np.zeros((1, n, s), costs.dtype)
+            self._laid_out[costs.dtype] = day
         day[0].T.flat[answers.cells.numpy()] = costs
         self._today.play(day, None if present is None else present.numpy(), self.day, False)
         self.day += 1
@@ -163,34 +172,36 @@ class CpuKernels(TorchOps):
         plain = present is None
         if plain and isinstance(source, Tensor) and source.is_cpu and source.dtype in FLOATS:
             day = source.numpy()[0], servers, self.day
-            values = self._quickly(("report", source.dtype), lambda: self._today.report(*day))
+            values = self._short_cut(("report", source.dtype), lambda: self._today.report(*day))
             if values is not None:
                 return [Reports(torch.from_numpy(values), torch.from_numpy(values > 0))]
-        with self._tab.running():
+        with self._policy.timing():
             return super().report(source, present, servers, holds)
 
     def learn(self, reports: list[Reports] | None, present: Tensor | None) -> None:
         def learn(heard: list[Reports]) -> bool:
             return self._today.learn(heard[0].values.numpy(), self.day)
 
-        if reports and present is None and self._quickly("learn", lambda: learn(reports)):
+        if reports and present is None and self._short_cut("learn", lambda: learn(reports)):
             self.day += 1
         else:
             super().learn(reports, present)
 
     def _learn(self, reports: list[Reports], plan: Plan) -> Tensor:
-        with self._tab.running():
+        with self._policy.timing():
             return super()._learn(reports, plan)
 
-    def _quickly(self, need: Hashable, job: Callable[[], Any]) -> Any:
-        """A block's short cut, which is for one learner's talking day with no query. Or None."""
-        alone = self.protocol.replicas == self.estimator.every == 1 and not self.protocol.query
-        return self._attempt(need, job) if alone and self.day >= self._opens else None
+    def _short_cut(self, need: Hashable, job: Callable[[], Any]) -> Any:
+        """Run a block's short cut. It is for one replica that talks daily, and else gives None."""
+        if self.protocol.replicas > 1 or self.estimator.every > 1 or self.protocol.query:
+            return None
+        return self._attempt(need, job) if self.day >= self._first_kernel_day else None
 
     def _worth_a_copy(self) -> bool:
         """A copy of a large day would cost more than reading a small sample of it with torch."""
         estimator = self.estimator
-        return estimator.n * estimator.s <= max(1 << 16, 16 * estimator.b_e * estimator.s)
+        sampled = estimator.b_e * estimator.s
+        return estimator.n * estimator.s <= max(_ALWAYS_COPIED, _COPY_SPEEDUP * sampled)
 
     def _weigh(self) -> Weigh | None:
         if self._attempt("weights", self._load_weights) is None:
@@ -214,7 +225,7 @@ class CpuKernels(TorchOps):
             played = np.empty((1, 1, 1), np.int64)
             streams = self.state.streams[0]
             bound = bind_weights(hedge, self.estimator.rule, self.state.weights, streams, played)
-            self._hedge = direct(bound, np.empty((1, 1, 1, 1)), 0)
+            self._hedge = specialized(bound, np.empty((1, 1, 1, 1)), 0)
         return self._hedge
 
 

@@ -15,10 +15,10 @@ from ...primitives.accountant import KINDS, PAIR, POLL, VALUE
 from ...primitives.aggregation import neutral
 from ...primitives.weights import Hedge, Weights
 from .check import check, open_days, screen
-from .hedge import hedge
+from .hedge import Rule, WeightArrays, hedge
 from .jit import Function
 from .norm import norm_picks
-from .threads import bind, direct
+from .threads import bind, specialized
 from .walk import walk_picks
 
 # A weight update takes about as long as reading this many cells.
@@ -34,8 +34,8 @@ def bind_weights(
     *own: object,
 ) -> Function:
     """Bind a kernel that starts with the arguments of `hedge` to NumPy views of the weights."""
-    views = tuple(part.numpy() for part in (*weights[:5], weights.peaks))
-    numbers = rule.eta or 0.0, rule.decay, rule.review_days, rule.spike
+    views = WeightArrays(*(getattr(weights, name).numpy() for name in WeightArrays._fields))
+    numbers = Rule(rule.eta or 0.0, rule.decay, rule.review_days, rule.spike)
     cells = played.size * weights.lag.shape[-1] * _CELLS_PER_WEIGHT
     given = views, np.ascontiguousarray(streams.numpy()), numbers, played, *own
     return bind(kernel, played[0].size, cells, *given)
@@ -48,7 +48,7 @@ class _Kernels(NamedTuple):
     finish: Function | None
 
 
-class Block:
+class KernelBlock:
     """Plays `days` days at a time. A subclass adds one estimator's kernel.
 
     A small step is nearly all Python, so the arrays are made and the kernels are bound up front.
@@ -59,7 +59,7 @@ class Block:
         sent: The tally of each of its days: `[days, replicas, kinds]`.
     """
 
-    price = 5.0  # About the seconds that its kernels take to compile.
+    compile_seconds = 5.0  # About the seconds that its kernels take to compile.
     checks = False  # Whether the kernel checks all the costs, in the same pass.
     strict = False  # Whether the costs of this call are to be checked.
     masks = False  # Whether it skips absent servers. Otherwise it gets neutral costs for them.
@@ -79,8 +79,8 @@ class Block:
         self.sent = np.empty((*lanes[:2], len(KINDS)), np.int64)
         self.picks = np.empty(lanes, np.int64)
         self.played = self.picks[..., 0]
-        self.by_server = np.zeros(len(KINDS), np.int64)  # What is certain on a talking day.
-        self.by_server[POLL] = not self.estimator.server_initiated
+        self.by_server = np.zeros(len(KINDS), np.int64)  # Each server's fixed tally.
+        self.by_server[POLL] = 0 if self.estimator.server_initiated else 1
         self._specialize = self.bind()
         self._kernels: dict[np.dtype, _Kernels] = {}
         self._certain = np.tile(self.by_server * s, (*lanes[:2], 1))
@@ -88,7 +88,7 @@ class Block:
         own = self.estimator.signed, self.present, neutral(self.estimator.p)
         self._screen = bind(screen, days * n, days * n * s, *own)
         timing = self.estimator.every, self.estimator.reads_daily, self.present, self.by_server
-        self._open = direct(partial(open_days, self.streams, *timing, self.talk, self.sent), 0)
+        self._open = specialized(partial(open_days, self.streams, *timing, self.talk, self.sent), 0)
         self._finish = self._bind_query() if protocol.query else None
 
     def bind(self) -> Callable[[np.ndarray], Function]:
@@ -104,7 +104,7 @@ class Block:
         """`bind`, for a kernel that moves the weights too."""
         weights = self.estimator.rule, self.state.weights, streams, self.picks
         bound = bind_weights(kernel, *weights, *own)
-        return lambda costs: direct(bound, costs, 0)
+        return lambda costs: specialized(bound, costs, 0)
 
     @staticmethod
     def shares_a_day(estimator: Estimator) -> bool:
@@ -131,9 +131,12 @@ class Block:
             self._plain = False
             copies = not self.masks or finish is not None
             out = np.empty(costs.size if copies else 0, costs.dtype)
-            if (check or copies) and not screen(out, costs) and check:
-                return False
-            costs = out.reshape(costs.shape) if copies else costs
+            if check or copies:
+                is_valid = screen(out, costs)
+                if check and not is_valid:
+                    return False
+            if copies:
+                costs = out.reshape(costs.shape)
             self._open(day)
         elif check and not self.checks and not valid(costs):
             return False
@@ -156,8 +159,8 @@ class Block:
         size = self.days * self.estimator.n * self.estimator.s
         costs = np.zeros((1, 1, 1), dtype)
         self._kernels[dtype] = _Kernels(
-            direct(bind(check, size, size, self.estimator.signed), costs),
-            direct(self._screen, costs[0, 0], costs),
+            specialized(bind(check, size, size, self.estimator.signed), costs),
+            specialized(self._screen, costs[0, 0], costs),
             self._specialize(costs),
             self._finish(costs) if self._finish else None,
         )
@@ -179,7 +182,7 @@ class Block:
             ask = partial(norm_picks, self.talk, self.present, estimator.p, picks, exact, sent)
         streams = self.state.streams[random.META]
         bound = bind_weights(hedge, protocol.meta_rule, self.state.meta, streams, copy)
-        weigh = direct(bound, exact[:, :, None].copy(), 0)
+        weigh = specialized(bound, exact[:, :, None].copy(), 0)
         firsts = np.arange(0, picks.size, protocol.copies).reshape(picks.shape[:2])
         self.played = np.empty_like(firsts)
 
@@ -189,4 +192,4 @@ class Block:
             weigh((exact**estimator.power * estimator.every)[:, :, None], day)
             picks.take(firsts + copy[..., 0], out=self.played)
 
-        return lambda example: partial(finish, direct(ask, example, 0))
+        return lambda example: partial(finish, specialized(ask, example, 0))

@@ -1,10 +1,13 @@
-"""Where compiled kernels are kept on disk. This builds on Numba's private cache classes.
+"""Where compiled kernels are kept on disk.
 
+This is the one place that uses Numba's private cache classes. With a Numba in which they differ,
+the kernels still work, and are compiled anew in each process.
 Nothing is written into the installed package. `pip uninstall` would leave such files behind, and
 Python would then take the leftover folder for the package.
 """
 
 import contextlib
+import functools
 import math
 import os
 import sys
@@ -16,11 +19,9 @@ from typing import Any
 
 import numba
 import platformdirs
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
-from numba.core.runtime import rtsys
 
 from ... import __version__
-from .tabs import NotCompiledError, may_compile
+from .compile_policy import NotCompiledError, may_compile
 
 # The files that kernels take code or constants from. Numba alone would notice a change only in the
 # file of the kernel itself.
@@ -65,23 +66,35 @@ class _Locator:
         return "kernel"
 
 
-class _Files(CompileResultCacheImpl):
-    _locator_classes = (_Locator,)
+@functools.cache
+def _disk_cache_class() -> Any:
+    """Numba's own cache, in our folder."""
+    from numba.core.caching import CompileResultCacheImpl, FunctionCache
+
+    class Files(CompileResultCacheImpl):
+        _locator_classes = (_Locator,)
+
+    class DiskCache(FunctionCache):
+        _impl_class = Files
+
+    return DiskCache
 
 
-class _Disk(FunctionCache):
-    _impl_class = _Files
+def attach_cache(compiled: Any, function: Callable[..., Any]) -> None:
+    """Make the dispatcher that Numba built for `function` ask our cache before each compile."""
+    compiled._cache = _KernelCache(function)
 
 
-class KernelCache(NullCache):
-    """One kernel's cache. Numba asks it before each compile. A fault in it costs only a compile."""
+class _KernelCache:
+    """One kernel's cache, with the methods that Numba calls. A fault in it costs only a compile."""
 
+    cache_path = str(_FOLDER)
     _last_notice = -math.inf
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._disk: Any = None
         with contextlib.suppress(Exception):  # Such as from a Numba with other internals.
-            self._disk = _Disk(function)
+            self._disk = _disk_cache_class()(function)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         found = None
@@ -92,8 +105,8 @@ class KernelCache(NullCache):
             return found
         if not may_compile.get():
             raise NotCompiledError
-        if time.monotonic() > KernelCache._last_notice + _SECONDS_BETWEEN_NOTICES:
-            KernelCache._last_notice = time.monotonic()
+        if time.monotonic() > _KernelCache._last_notice + _SECONDS_BETWEEN_NOTICES:
+            _KernelCache._last_notice = time.monotonic()
             print(
                 "torchdewa: compiling CPU kernels, once. This takes some seconds.", file=sys.stderr
             )
@@ -108,9 +121,15 @@ class KernelCache(NullCache):
                 self._disk.save_overload(signature, compiled)
 
     def _load(self, signature: Any, context: Any) -> Any:
-        """Without first importing all of Numba's compiler, which takes half a second."""
+        """Load it without importing all of Numba's compiler, which takes half a second."""
         try:
+            from numba.core.runtime import rtsys
+
             rtsys.initialize(context)
             return self._disk._load_overload(signature, context)
-        except (AttributeError, TypeError):  # Such as from a Numba with other internals.
+        except (
+            AttributeError,
+            ImportError,
+            TypeError,
+        ):  # Such as from a Numba with other internals.
             return self._disk.load_overload(signature, context)

@@ -35,7 +35,7 @@ class Notes(NamedTuple):
 
 def blank_notes(replicas: int, n: int, s: int, b_e: int) -> Notes:
     by_server = (replicas, s)
-    by_tile = (replicas, -(-n // TILE), s)
+    by_tile = (replicas, (n + TILE - 1) // TILE, s)
     return Notes(
         lows=np.empty(by_server),
         highs=np.empty(by_server),
@@ -140,7 +140,8 @@ def centre(start: int, stop: int, residuals: ndarray, notes: Notes, present: nda
             for i in range(tile * TILE, min((tile + 1) * TILE, n)):
                 first = uint64(i * s)
                 for j in range(uint64(s)):
-                    flat[first + j] = value = flat[first + j] - centres[j]
+                    value = flat[first + j] - centres[j]
+                    flat[first + j] = value
                     peaks[j] = larger(peaks[j], abs(value))
 
 
@@ -150,7 +151,8 @@ def _insert(sizes: ndarray, places: ndarray, size: float, place: int) -> None:
     at = 0
     while 2 * at + 1 < len(sizes):
         child = 2 * at + 1
-        child += child + 1 < len(sizes) and sizes[child + 1] < sizes[child]
+        if child + 1 < len(sizes) and sizes[child + 1] < sizes[child]:
+            child += 1
         if sizes[child] >= size:
             break
         sizes[at] = sizes[child]
@@ -215,7 +217,7 @@ def rank(
                 bars[j] = bar
         for j in range(start, stop):
             for child in range(1, min(3, count)):
-                if present[j] and 0 < heaps[j, 0] == heaps[j, child]:
+                if present[j] and heaps[j, 0] > 0 and heaps[j, 0] == heaps[j, child]:
                     clear = False
     return clear
 
@@ -225,7 +227,9 @@ def send(residuals: ndarray, top: ndarray, present: ndarray, out: ndarray) -> No
     """Move the residuals in `top`, but for each server's first, to `out`: `[replicas, 1, n]`."""
     for replica in range(len(residuals)):
         for j in range(len(present)):
-            for i in top[replica, j, 1 : top.shape[2] * present[j]]:
+            if not present[j]:
+                continue
+            for i in top[replica, j, 1:]:
                 out[replica, 0, i] += residuals[replica, i, j]
                 residuals[replica, i, j] = 0.0
     for replica in range(len(residuals), len(out)):  # Without jitter, they all carry the same.

@@ -7,7 +7,7 @@ import torch
 
 from ...estimators.carry import Carry
 from . import carry, median
-from .threads import bind, direct
+from .threads import bind, specialized
 
 # How long these take, in reads of a cell. They decide which kernels are worth threads.
 _UPDATED = 2  # A residual in a pass over all.
@@ -31,28 +31,31 @@ class CarryDay:
         replicas, n, s = residuals.shape
         decay = estimator.rule.decay
         jitter = estimator.jitter
-        self._notes = notes = carry.blank_notes(replicas, n, s, estimator.b_e)
+        notes = carry.blank_notes(replicas, n, s, estimator.b_e)
+        self._notes = notes
         self._sample_size = median.sample_size(n)
         tiles = notes.peaks.shape[1]
         present = np.ones(s, np.bool_)
 
         work = _SAMPLED * replicas * self._sample_size * s
         bracket = bind(carry.bracket, s, work, residuals, decay, self._sample_size, notes)
-        self._bracket = direct(bracket, example, 0)
+        self._bracket = specialized(bracket, example, 0)
 
         work = _UPDATED * residuals.size
         accumulate = bind(carry.accumulate, tiles, work, residuals, decay, notes)
-        self._accumulate = direct(accumulate, example, True)
-        self._find_medians = direct(bind(carry.find_medians, s, work, residuals, notes))
-        self._centre = direct(bind(carry.centre, tiles, work, residuals, notes), present)
+        self._accumulate = specialized(accumulate, example, True)
+        self._find_medians = specialized(bind(carry.find_medians, s, work, residuals, notes))
+        self._centre = specialized(bind(carry.centre, tiles, work, residuals, notes), present)
 
         # Without jitter, only about `b_e` of each server's tiles are read again.
         tiles_read = tiles if jitter else min(estimator.b_e, tiles)
         work = _RANKED * residuals.size * tiles_read // tiles
         boosts = carry.largest_boosts(jitter)
         rank = bind(carry.rank, s, work, residuals, streams, jitter, boosts, notes)
-        self._rank = direct(rank, present, 0)
-        self._send = direct(partial(carry.send, residuals, notes.top), present, np.empty((1, 1, 1)))
+        self._rank = specialized(rank, present, 0)
+        self._send = specialized(
+            partial(carry.send, residuals, notes.top), present, np.empty((1, 1, 1))
+        )
 
     def stay_silent(self, costs: np.ndarray) -> None:
         """Add a day's costs, `[n, s]`."""

@@ -90,6 +90,7 @@ def open_days(
             here += present[t, j]
         for replica in range(talk.shape[1]):
             coin = below(bits(streams[TALK, replica, 0], day + t), every, spare)
-            talk[t, replica] = here > 0 and ((day + t + 1) % every if fixed else coin) == 0
+            is_due = (day + t + 1) % every == 0 if fixed else coin == 0
+            talk[t, replica] = is_due and here > 0
             for kind in range(len(by_server)):
                 sent[t, replica, kind] = by_server[kind] * here * talk[t, replica]

@@ -6,8 +6,8 @@ from numpy import ndarray, uint32, uint64
 from ...estimators.focus import ONE, RESOLUTION
 from ...primitives.accountant import POLL, VALUE
 from ...primitives.random import COIN, PICK, SAMPLE
-from .guess import CELLS_AHEAD, Memory, Reading, least_of, update
-from .hedge import Rule, Weights, exp_minus, rate, search, total_of, weigh_day
+from .guess import CELLS_AHEAD, FlatReading, FocusMemory, least_of, update
+from .hedge import Rule, WeightArrays, exp_minus, rate, search, total_of, weigh_day
 from .intrinsics import prefetch, wide_vectors
 from .jit import helper, kernel, reduction
 from .random import below, bits, fill_order, spare_bits, uniform
@@ -34,55 +34,57 @@ def _aggregate(row: ndarray, present: ndarray, p: float, ceiling: float) -> floa
 
 
 @helper
-def _fill_guesses(m: Memory, r: int, counts: ndarray, loss: ndarray) -> None:
+def _fill_guesses(memory: FocusMemory, r: int, counts: ndarray, loss: ndarray) -> None:
     """Each expert's guessed cost, over the columns for which `counts` is true."""
-    skills = m.skills[r]
-    details = m.details[r]
+    skills = memory.skills[r]
+    details = memory.details[r]
     for i in range(len(loss)):
-        loss[i] = m.detail_sums[r, i]
+        loss[i] = memory.detail_sums[r, i]
     common = 0.0
     share = 0.0
     for j in range(len(counts)):
         if counts[j]:
-            common += m.levels[r, j] * m.shares[j]
-            share += m.shares[j]
+            common += memory.levels[r, j] * memory.shares[j]
+            share += memory.shares[j]
         else:
             for i in range(len(loss)):
-                loss[i] -= details[i, j] * m.shares[j]
+                loss[i] -= details[i, j] * memory.shares[j]
     for i in range(len(loss)):
         loss[i] += common + skills[i] * share
 
 
 @helper
-def _answered(requests: ndarray, answers: ndarray, room: Reading) -> Reading:
-    """The requested cells of the columns for which `answers` is true, in a part of `room`."""
+def _answered(requests: ndarray, answers: ndarray, scratch: FlatReading) -> FlatReading:
+    """The requested cells of the columns for which `answers` is true, in a part of `scratch`."""
     count = uint64(0)
     for slot in range(len(requests)):
         for j in range(len(answers)):
-            room.experts[count] = requests[slot, j]
-            room.columns[count] = j
+            scratch.experts[count] = requests[slot, j]
+            scratch.columns[count] = j
             count += uint64((requests[slot, j] >= 0) & answers[j])
-    return Reading(room.experts[:count], room.columns[:count], room.surprises[:count])
+    return FlatReading(
+        scratch.experts[:count], scratch.columns[:count], scratch.innovations[:count]
+    )
 
 
 @helper
 def _read(
-    m: Memory,
+    memory: FocusMemory,
     r: int,
     costs: ndarray,
     present: ndarray,
     p: float,
     ceiling: float,
-    reading: Reading,
+    reading: FlatReading,
     loss: ndarray,
 ) -> None:
-    """Fill in the surprises, and add each to its expert's `loss`, over its chance."""
-    experts, columns, surprises = reading
-    levels = m.levels[r]
-    skills = m.skills[r]
-    chances = m.chances[r]
+    """Fill in the innovations, and add each to its expert's `loss`, over its chance."""
+    experts, columns, innovations = reading
+    levels = memory.levels[r]
+    skills = memory.skills[r]
+    chances = memory.chances[r]
     flat_costs = costs.reshape(-1)
-    details = m.details[r].reshape(-1)
+    details = memory.details[r].reshape(-1)
     stride = uint64(len(levels))
     for k in range(len(experts)):
         later = min(k + CELLS_AHEAD, len(experts) - 1)
@@ -94,19 +96,19 @@ def _read(
             cost = min(max(flat_costs[i * stride + j], -ceiling), ceiling)
         else:
             cost = _aggregate(costs[i], present, p, ceiling)
-        surprises[k] = cost - (levels[j] + skills[i] + details[i * stride + j])
-        loss[i] += surprises[k] * m.shares[j] / (chances[i] * (1 / ONE))
+        innovations[k] = cost - (levels[j] + skills[i] + details[i * stride + j])
+        loss[i] += innovations[k] * memory.shares[j] / (chances[i] * (1 / ONE))
 
 
 @reduction
 def _excess(mass: ndarray, plain: ndarray, loss: ndarray) -> float:
-    """How much more the leaning weights lose than the plain ones."""
+    """How much more the look-ahead weights lose than the plain ones."""
     least = least_of(loss)
-    leaning_total = total_of(mass, 0, len(mass))
+    ahead_total = total_of(mass, 0, len(mass))
     plain_total = total_of(plain, 0, len(mass))
     excess = 0.0
     for i in range(len(loss)):
-        excess += (mass[i] / leaning_total - plain[i] / plain_total) * (loss[i] - least)
+        excess += (mass[i] / ahead_total - plain[i] / plain_total) * (loss[i] - least)
     return excess
 
 
@@ -124,22 +126,22 @@ def _ranking(scores: ndarray, grain: float) -> ndarray:
 
 
 @helper
-def _request(m: Memory, r: int, order: ndarray, streams: ndarray, day: int) -> None:
+def _request(memory: FocusMemory, r: int, order: ndarray, streams: ndarray, day: int) -> None:
     """Systematic sampling: lay the chances end to end, and request the expert under each point.
 
     Point k is at `(common + k * ONE) // columns`. The points go to the columns in turn.
     """
-    slots, columns = m.requests.shape[1:]
-    chances = m.chances[r]
-    requests = m.requests[r]
+    slots, columns = memory.requests.shape[1:]
+    chances = memory.chances[r]
+    requests = memory.requests[r]
     points = slots * columns
     common = below(bits(streams[COIN, r, 0], day), ONE, spare_bits(ONE))
     # For each point, how many ranks have ended by then, if one has ended since the point before.
     ended = np.zeros(points + 1, uint32)
     edge = 0
     for rank in range(len(order)):
-        chances[order[rank]] = m.chances_by_rank[rank]
-        edge += m.chances_by_rank[rank]
+        chances[order[rank]] = memory.chances_by_rank[rank]
+        edge += memory.chances_by_rank[rank]
         next_point = (edge * columns - common + ONE - 1) // ONE
         ended[uint64(min(next_point, points))] = rank + 1
 
@@ -159,13 +161,13 @@ def _request(m: Memory, r: int, order: ndarray, streams: ndarray, day: int) -> N
 def focus(
     start: int,
     stop: int,
-    weights: Weights,
+    weights: WeightArrays,
     streams: ndarray,
     rule: Rule,
     played: ndarray,
     talk: ndarray,
     present: ndarray,
-    m: Memory,
+    memory: FocusMemory,
     settings: tuple[float, float, float, float, int],
     sent: ndarray,
     costs: ndarray,
@@ -175,50 +177,54 @@ def focus(
     wide_vectors()
     p, lookahead, half_life, ceiling, every = settings
     lags, masses, _, gaps, picks, _ = weights
-    is_adaptive = rule[0] == 0
-    decay = rule[1]
-    n = m.details.shape[1]
-    most = m.requests[0].size
+    is_adaptive = rule.eta == 0
+    decay = rule.decay
+    n = memory.details.shape[1]
+    most = memory.requests[0].size
     loss = np.empty(n)
     ahead = np.empty(n)
-    whole = m.shares.sum()
-    room = Reading(np.empty(most, uint32), np.empty(most, uint32), np.empty(most))
+    whole = memory.shares.sum()
+    scratch = FlatReading(np.empty(most, uint32), np.empty(most, uint32), np.empty(most))
     one_column = np.ones(1, np.bool_)
     for r in range(start, stop):
         lag = lags[r, 0]
         plain = masses[r, 0]
-        mass = m.mass[r]
+        mass = memory.mass[r]
         for t in range(len(costs)):
             sent[t, r, POLL] = 0
             sent[t, r, VALUE] = 0
             if talk[t, r]:
                 answers = present[t] if p == 1 else one_column
-                _fill_guesses(m, r, answers, loss)
-                reading = _answered(m.requests[r], answers, room)
-                _read(m, r, costs[t], present[t], p, ceiling, reading, loss)
+                _fill_guesses(memory, r, answers, loss)
+                reading = _answered(memory.requests[r], answers, scratch)
+                _read(memory, r, costs[t], present[t], p, ceiling, reading, loss)
                 cells = len(reading.experts)
-                sent[t, r, POLL] = sent[t, r, VALUE] = cells * (1 if p == 1 else present[t].sum())
+                requests = cells if p == 1 else cells * present[t].sum()
+                sent[t, r, POLL] = requests
+                sent[t, r, VALUE] = requests
                 if cells:
-                    update(m, r, reading, half_life, 1 / ONE / every)
+                    update(memory, r, reading, half_life, 1 / ONE / every)
                 loss *= every
             else:
                 loss[:] = 0.0
 
-            m.overspent[r] *= decay
+            memory.overspent[r] *= decay
             if is_adaptive:
-                m.overspent[r] += _excess(mass, plain, loss)
+                memory.overspent[r] += _excess(mass, plain, loss)
             played[t, r, 0] = picks[r, 0]
             weigh_day(weights, r, loss, rule, streams[PICK, r, 0], day + t)
 
             for i in range(n):
-                ahead[i] = lag[i] + lookahead * (m.skills[r, i] * whole + m.detail_sums[r, i])
+                ahead[i] = lag[i] + lookahead * (
+                    memory.skills[r, i] * whole + memory.detail_sums[r, i]
+                )
             least = least_of(ahead)
             eta = rate(gaps[r, 0], n)
-            leans = is_adaptive and m.overspent[r] <= gaps[r, 0]
+            looks_ahead = is_adaptive and memory.overspent[r] <= gaps[r, 0]
             for i in range(n):
                 ahead[i] -= least
-                mass[i] = exp_minus(eta * ahead[i]) if leans else plain[i]
+                mass[i] = exp_minus(eta * ahead[i]) if looks_ahead else plain[i]
             target = total_of(mass, 0, n) * uniform(bits(streams[PICK, r, 0], day + t + 1))
             picks[r, 0] = search(mass, target)
-            order = _ranking(ahead, least_of(m.reaches[r]) / RESOLUTION)
-            _request(m, r, order, streams, day + t)
+            order = _ranking(ahead, least_of(memory.reaches[r]) / RESOLUTION)
+            _request(memory, r, order, streams, day + t)

@@ -1,12 +1,11 @@
 """Exponential weights, day after day and in place. `primitives.weights` has the formulas.
 
-`weights` holds the arrays `lag`, `mass`, `floor`, `gap`, `pick` and `peaks`, whose first axes are
-`[replicas, copies]`. `rule` holds `eta`, which is 0 for the adaptive rate, `decay`, `review_days`
-and `spike`. `played`, `[days, replicas, copies]`, gets each day's pick.
+In each kernel, `played` is `[days, replicas, copies]`, and gets each day's pick.
 """
 
 import math
 import sys
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray, uint64
@@ -17,8 +16,26 @@ from .jit import helper, kernel, reduction
 from .norm import norm
 from .random import bits, uniform
 
-Weights = tuple[ndarray, ndarray, ndarray, ndarray, ndarray, ndarray]
-Rule = tuple[float, float, int, float]
+
+class WeightArrays(NamedTuple):
+    """Views of the tensors in `Weights`. Their first axes are `[replicas, copies]`."""
+
+    lag: ndarray
+    mass: ndarray
+    floor: ndarray
+    gap: ndarray
+    pick: ndarray
+    peaks: ndarray
+
+
+class Rule(NamedTuple):
+    """A `Hedge`, in a form that Numba takes."""
+
+    eta: float  # 0 is the adaptive rate.
+    decay: float
+    review_days: int
+    spike: float
+
 
 _LARGEST = sys.float_info.max
 CEILING = _LARGEST / 4
@@ -80,11 +97,15 @@ def _mixability_gap(lag: ndarray, mass: ndarray, loss: ndarray, least: float, ga
 
 @helper
 def _note(peaks: ndarray, spread: float, rise: float, decay: float) -> None:
-    for k in range(len(peaks) if decay < 1 else 0):
-        peaks[k] *= decay
+    if decay < 1:
+        for k in range(len(peaks)):
+            peaks[k] *= decay
     peaks[NEWER] = max(peaks[NEWER], rise)
-    for k in range(OLDER if spread > peaks[USUAL] else 0):
-        peaks[k], spread = max(peaks[k], spread), min(peaks[k], spread)
+    if spread > peaks[USUAL]:
+        for k in range(OLDER):  # Insert it among the widest, and push the narrower ones down.
+            old = peaks[k]
+            peaks[k] = max(old, spread)
+            spread = min(old, spread)
 
 
 @helper
@@ -114,16 +135,16 @@ def _learn(
     """Take one day's losses. Returns the new floor, the new gap and the total mass."""
     eta, decay, review_days, spike = rule
     least = CEILING
-    top = np.inf
+    negated_most = np.inf  # So that the same instruction finds both extremes.
     lead = np.inf
     total = 0.0
     for i in range(len(lag)):
         least = smaller(least, loss[i])
-        top = smaller(top, -loss[i])
+        negated_most = smaller(negated_most, -loss[i])
     if eta == 0:
         rise = min(_mixability_gap(lag, mass, loss, least, gap), CEILING)
         gap = min(decay * gap + rise, CEILING)
-        _note(peaks, min(-top, CEILING) - least, rise, decay)
+        _note(peaks, min(-negated_most, CEILING) - least, rise, decay)
         if (day + 1) % review_days == 0:
             gap = _review(peaks, gap, spike)
         eta = rate(gap, len(lag))
@@ -153,8 +174,8 @@ def search(mass: ndarray, target: float) -> int:
         block = total_of(mass, start, _SEARCH_BLOCK)
         if block > target:
             break
-        start = start + _SEARCH_BLOCK
-        target = target - block
+        start += _SEARCH_BLOCK
+        target -= block
     for i in range(start, len(mass)):
         target -= mass[uint64(i)]
         if target < 0:
@@ -167,7 +188,7 @@ def search(mass: ndarray, target: float) -> int:
 
 @helper
 def weigh_day(
-    weights: Weights, replica: int, loss: ndarray, rule: Rule, stream: uint64, day: int
+    weights: WeightArrays, replica: int, loss: ndarray, rule: Rule, stream: uint64, day: int
 ) -> None:
     """One day of a learner without copies."""
     lag, mass, floor, gap, pick, peaks = weights
@@ -184,17 +205,19 @@ def least_lag(lag: ndarray, gap: float, peaks: ndarray, rule: Rule) -> float:
     first = np.inf
     second = np.inf
     for value in lag:
-        first, second = min(first, value), min(second, max(first, value))
-    spiked = max(peaks[OLDER], peaks[NEWER]) > rule[3] * peaks[USUAL]
+        second = min(second, max(first, value))
+        first = min(first, value)
+    spiked = max(peaks[OLDER], peaks[NEWER]) > rule.spike * peaks[USUAL]
     adaptive = (peaks[USUAL] if spiked else gap) / math.log(max(len(lag), 2))
-    return max(second if len(lag) > 1 else 0.0, 1 / rule[0] if rule[0] else adaptive)
+    temperature = 1 / rule.eta if rule.eta else adaptive
+    return max(second if len(lag) > 1 else 0.0, temperature)
 
 
 @kernel
 def hedge(
     start: int,
     stop: int,
-    weights: Weights,
+    weights: WeightArrays,
     streams: ndarray,
     rule: Rule,
     played: ndarray,
@@ -208,17 +231,19 @@ def hedge(
         at = lane // pick.shape[1], lane % pick.shape[1]
         lags = lag[at]
         masses = mass[at]
-        own = peaks[at]
-        level = floor[at]
-        spent = gap[at]
+        lane_peaks = peaks[at]
+        lane_floor = floor[at]
+        lane_gap = gap[at]
         choice = pick[at]
         for t in range(len(losses)):
             played[t][at] = choice
             loss = losses[t][at]
-            level, spent, total = _learn(lags, masses, own, loss, rule, day + t, level, spent)
+            lane_floor, lane_gap, total = _learn(
+                lags, masses, lane_peaks, loss, rule, day + t, lane_floor, lane_gap
+            )
             choice = search(masses, total * uniform(bits(streams[at], day + t + 1)))
-        floor[at] = level
-        gap[at] = spent
+        floor[at] = lane_floor
+        gap[at] = lane_gap
         pick[at] = choice
 
 
@@ -226,7 +251,7 @@ def hedge(
 def hedge_bandit(
     start: int,
     stop: int,
-    weights: Weights,
+    weights: WeightArrays,
     streams: ndarray,
     rule: Rule,
     played: ndarray,
@@ -244,9 +269,9 @@ def hedge_bandit(
         at = replica, 0
         lags = lag[at]
         masses = mass[at]
-        own = peaks[at]
-        level = floor[at]
-        spent = gap[at]
+        lane_peaks = peaks[at]
+        lane_floor = floor[at]
+        lane_gap = gap[at]
         choice = pick[at]
         total = total_of(masses, 0, len(masses))
         for t in range(len(costs)):
@@ -254,9 +279,11 @@ def hedge_bandit(
             if talk[t, replica]:
                 chance = np.float32(masses[choice] / total)
                 loss[choice] = norm(costs[t, choice], p) * gain / chance
-            level, spent, total = _learn(lags, masses, own, loss, rule, day + t, level, spent)
+            lane_floor, lane_gap, total = _learn(
+                lags, masses, lane_peaks, loss, rule, day + t, lane_floor, lane_gap
+            )
             loss[choice] = 0.0
             choice = search(masses, total * uniform(bits(streams[at], day + t + 1)))
-        floor[at] = level
-        gap[at] = spent
+        floor[at] = lane_floor
+        gap[at] = lane_gap
         pick[at] = choice

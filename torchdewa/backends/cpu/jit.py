@@ -5,7 +5,7 @@ from typing import Any
 
 import numba
 
-from .cache import KernelCache
+from .cache import attach_cache
 
 Function = Callable[..., Any]
 
@@ -29,5 +29,5 @@ def reduction(function: Function) -> Function:
 def kernel(function: Function) -> Function:
     """Compile an entry point on first use. It releases the GIL, and is cached on disk."""
     compiled = numba.njit(function, nogil=True, error_model="numpy", fastmath=False)
-    compiled._cache = KernelCache(function)
+    attach_cache(compiled, function)
     return compiled

@@ -53,11 +53,13 @@ def select(values: ndarray, size: int, rank: int) -> float:
         kept = uint64(0)
         if rank < smaller:
             for i in range(uint64(size)):
-                values[kept] = value = values[i]
+                value = values[i]
+                values[kept] = value
                 kept += uint64(value < pivot)
         elif rank >= size - larger:
             for i in range(uint64(size)):
-                values[kept] = value = values[i]
+                value = values[i]
+                values[kept] = value
                 kept += uint64(value > pivot)
             rank -= size - larger
         else:
@@ -86,7 +88,8 @@ def _mark(tile: ndarray, lows: ndarray, highs: ndarray) -> tuple[ndarray, ndarra
     above = np.zeros(s, uint64)
     for first_row in range(0, rows, _ROWS_AT_ONCE):
         for j in range(uint64(s)):
-            under = over = uint64(0)
+            under = uint64(0)
+            over = uint64(0)
             for k in range(_ROWS_AT_ONCE):
                 value = flat[uint64(min(first_row + k, rows - 1) * s) + j]
                 under |= uint64(value < lows[j]) << uint64(k)

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections import namedtuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray, uint64
@@ -10,13 +10,25 @@ from numpy import ndarray, uint64
 from ...estimators.paced import DIVERGED, GUESS_READS, ONE, POOLED, SLACK
 from ...primitives.accountant import PAIR, POLL
 from ...primitives.random import COIN, PICK, TIMER
-from .hedge import Rule, Weights, least_lag, weigh_day
+from .hedge import Rule, WeightArrays, least_lag, weigh_day
 from .jit import helper, kernel, reduction
 from .norm import norm
 from .random import below, bits, fill_order, spare_bits
 from .walk import walk_rows
 
-Memory = namedtuple("Memory", "guesses reads squares checks age chances requests")
+
+class PacedMemory(NamedTuple):
+    """Views of the estimator's memory: `[replicas, n]` each, but `age` is `[replicas]`."""
+
+    guesses: ndarray
+    reads: ndarray
+    squares: ndarray
+    checks: ndarray
+    age: ndarray
+    chances: ndarray
+    requests: ndarray
+
+
 _TINY = sys.float_info.min
 
 
@@ -54,52 +66,59 @@ def _guess_the_unread(guesses: ndarray, reads: ndarray) -> None:
     for i in range(len(guesses)):
         total += guesses[i] * (reads[i] > 0)
         known += reads[i] > 0
-    for i in range(len(guesses) if known < len(guesses) else 0):
-        guesses[i] = guesses[i] if reads[i] else total / max(known, 1)
+    if known < len(guesses):
+        for i in range(len(guesses)):
+            if not reads[i]:
+                guesses[i] = total / max(known, 1)
 
 
 @helper
 def _request(
-    m: Memory, r: int, lag: ndarray, least: float, pace: tuple[float, float, float], key: uint64
+    memory: PacedMemory,
+    r: int,
+    lag: ndarray,
+    least: float,
+    pace: tuple[float, float, float],
+    key: uint64,
 ) -> None:
     fineness, revisits, room = pace
     n = len(lag)
-    age = m.age[r] + 1
+    age = memory.age[r] + 1
     wanted = np.empty(n)
     level = 0.0
     for i in range(n):
-        wanted[i] = m.squares[r, i] / max(m.checks[r, i], _TINY)
+        wanted[i] = memory.squares[r, i] / max(memory.checks[r, i], _TINY)
         level += math.log(max(lag[i], least))
     limit = math.exp(level / n) * DIVERGED
     usual = 0.0
-    sane = 0
+    typical = 0
     total = 0.0
     for i in range(n):
-        if max(lag[i], least) <= limit and m.checks[r, i] > 0:
-            usual = usual + wanted[i]
-            sane = sane + 1
+        if max(lag[i], least) <= limit and memory.checks[r, i] > 0:
+            usual += wanted[i]
+            typical += 1
     for i in range(n):
-        noise = max(wanted[i], POOLED * (usual / max(sane, 1)))
+        noise = max(wanted[i], POOLED * (usual / max(typical, 1)))
         own = noise * age / max((max(lag[i], least) * fineness) ** 2, _TINY)
         wanted[i] = min(max(own, revisits / age), 1.0)
         total += wanted[i]
     scale = min(room / total, ONE)
     end = below(key, ONE, spare_bits(ONE))
     for i in range(n):
-        m.chances[r, i] = max(math.ceil(wanted[i] * scale - SLACK), 1)
-        m.requests[r, i], end = divmod(end + m.chances[r, i], ONE)
+        memory.chances[r, i] = max(math.ceil(wanted[i] * scale - SLACK), 1)
+        memory.requests[r, i], end = divmod(end + memory.chances[r, i], ONE)
 
 
 @kernel
 def paced(
     start: int,
     stop: int,
-    weights: Weights,
+    weights: WeightArrays,
     streams: ndarray,
     rule: Rule,
     played: ndarray,
     talk: ndarray,
-    m: Memory,
+    memory: PacedMemory,
     settings: tuple[float, float, int],
     pace: tuple[float, float, float],
     sent: ndarray,
@@ -109,38 +128,38 @@ def paced(
     """It reads only the requested rows. The work is counted in replicas."""
     p, ceiling, every = settings
     n = costs.shape[1]
-    decay = rule[1]
+    decay = rule.decay
     loss = np.empty(n)
     found = np.empty(n)
     room = np.empty(n, np.int64)
     for r in range(start, stop):
-        guesses = m.guesses[r]
-        reads = m.reads[r]
-        lag = weights[0][r, 0]
-        squares = m.squares[r]
-        checks = m.checks[r]
+        guesses = memory.guesses[r]
+        reads = memory.reads[r]
+        lag = weights.lag[r, 0]
+        squares = memory.squares[r]
+        checks = memory.checks[r]
         for t in range(len(costs)):
             for i in range(n):
                 loss[i] = guesses[i] * talk[t, r]
                 squares[i] *= decay
                 checks[i] *= decay
             if talk[t, r]:
-                rows = _requested(m.requests[r], room)
+                rows = _requested(memory.requests[r], room)
                 key = bits(streams[TIMER, r, 0], day + t)
                 sent[t, r, POLL] += len(rows)
                 sent[t, r, PAIR] += _read(costs[t], rows, p, key, found)
                 for i in rows:
-                    surprise = min(found[i], ceiling) - guesses[i]
-                    loss[i] += surprise / (m.chances[r, i] / ONE)
-                    squares[i] += surprise**2 * (reads[i] > 0)
+                    innovation = min(found[i], ceiling) - guesses[i]
+                    loss[i] += innovation / (memory.chances[r, i] / ONE)
+                    squares[i] += innovation**2 * (reads[i] > 0)
                     checks[i] += reads[i] > 0
                     reads[i] += 1
-                    guesses[i] += surprise / min(reads[i], GUESS_READS)
+                    guesses[i] += innovation / min(reads[i], GUESS_READS)
                 loss *= every
             _guess_the_unread(guesses, reads)
-            m.age[r] = m.age[r] * decay + talk[t, r]
+            memory.age[r] = memory.age[r] * decay + talk[t, r]
 
-            played[t, r, 0] = weights[4][r, 0]
+            played[t, r, 0] = weights.pick[r, 0]
             weigh_day(weights, r, loss, rule, streams[PICK, r, 0], day + t)
-            least = max(least_lag(lag, weights[3][r, 0], weights[5][r, 0], rule), _TINY)
-            _request(m, r, lag, least, pace, bits(streams[COIN, r, 0], day + t))
+            least = max(least_lag(lag, weights.gap[r, 0], weights.peaks[r, 0], rule), _TINY)
+            _request(memory, r, lag, least, pace, bits(streams[COIN, r, 0], day + t))

@@ -8,27 +8,37 @@ from typing import Any
 import numpy as np
 import torch
 
+from ...estimators import guess
 from ...estimators.base import Estimator
 from ...estimators.focus import ceiling
 from ...estimators.paced import ceiling as paced_ceiling
 from ...primitives import random
 from ...primitives.accountant import INDEX, PAIR, VALUE
 from . import paced, rounding
-from .block import Block, bind_weights
+from .block import KernelBlock, bind_weights
 from .carry_day import CarryDay
 from .focus import focus
-from .guess import Memory
+from .guess import FocusMemory
 from .hedge import hedge, hedge_bandit
 from .jit import Function
 from .norm import norm_all
-from .threads import bind, direct, is_worth_threads
-from .tracking import report, track
+from .threads import bind, is_worth_threads, specialized
+from .tracking import TrackingMemory, report, track
 from .walk import walk_sample
 
-_CELLS_PER_RESIDUAL = 2  # In deciding on threads, one that is updated counts as this many reads.
+# How long these take, in reads of one cell in a row. They decide which jobs are worth threads.
+_CELLS_PER_RESIDUAL = 2  # A residual that is updated.
+_CELLS_PER_SCATTERED_READ = 16
+_CELLS_PER_WALK_STEP = 4
+_ROWS_PER_SHUFFLE = 8  # Putting the servers in order takes as long as walking this many rows.
 
 
-class _Estimating(Block):
+def _views(kind: Any, memory: dict[str, torch.Tensor]) -> Any:
+    """A named tuple of this kind, with a NumPy view of the memory's entry for each field."""
+    return kind(*(memory[name].numpy() for name in kind._fields))
+
+
+class _EstimatingBlock(KernelBlock):
     """The estimates of all the days come first, and then the weights."""
 
     estimator: Any
@@ -40,17 +50,19 @@ class _Estimating(Block):
     def estimating(self, out: np.ndarray) -> Callable[[np.ndarray], Function]:
         """From an example of the costs, that function with its kernels loaded."""
         bound = self.bind_estimate(out)
-        return lambda example: direct(bound, example, 0)
+        return lambda example: specialized(bound, example, 0)
 
     def bind(self) -> Callable[[np.ndarray], Function]:
         estimator = self.estimator
         state = self.state
-        self._lanes = lanes = np.empty((*self.talk.shape, self.protocol.lanes, estimator.n))
+        lanes = np.empty((*self.talk.shape, self.protocol.lanes, estimator.n))
+        self._lanes = lanes
         load = self.estimating(lanes)
         gain = 1 if estimator.reads_daily else estimator.every
         weights = estimator.rule, state.weights, state.streams[random.PICK], self.picks
-        self._weigh = weigh = direct(bind_weights(hedge, *weights), lanes, 0)
-        plain = estimator.lanes == gain == 1
+        weigh = specialized(bind_weights(hedge, *weights), lanes, 0)
+        self._weigh = weigh
+        plain = estimator.lanes == 1 and gain == 1
 
         def specialize(example: np.ndarray) -> Function:
             estimate = load(example)
@@ -67,7 +79,7 @@ class _Estimating(Block):
         return specialize
 
 
-class _Thinning(_Estimating):
+class _ThinningBlock(_EstimatingBlock):
     def bind_estimate(self, out: np.ndarray) -> Function:
         n = self.estimator.n
         s = self.estimator.s
@@ -81,8 +93,7 @@ class _Thinning(_Estimating):
             own = self.streams, self.talk, *rates, rows, out, self.sent
             return bind(rounding.round_all, self.days * tiles, cells, *own)
         given = self.streams, self.talk, self.present, *rates, b_e, out, self.sent
-        # A scattered read takes about as long as 16 in a row.
-        return bind(rounding.round_sample, self.days, cells * 16, *given)
+        return bind(rounding.round_sample, self.days, cells * _CELLS_PER_SCATTERED_READ, *given)
 
     def ask(self, day: int) -> np.ndarray | None:
         return self._sample(range(self.estimator.s), day)
@@ -120,23 +131,23 @@ class _Thinning(_Estimating):
         return experts[0, 0]
 
 
-class _Walk(_Estimating):
+class _WalkBlock(_EstimatingBlock):
     def bind_estimate(self, out: np.ndarray) -> Function:
         walk = self.estimator
-        cells = out.size // walk.n * (walk.b_e + 8) * walk.s * 4
+        cells = out.size // walk.n * (walk.b_e + _ROWS_PER_SHUFFLE) * walk.s * _CELLS_PER_WALK_STEP
         own = walk.b_e, walk.replacement, walk.p, walk.lanes, walk.gain, out, self.sent[..., PAIR]
         return bind(walk_sample, self.days, cells, self.streams, self.talk, *own)
 
 
-class _Exact(_Estimating):
+class _ExactBlock(_EstimatingBlock):
     def bind_estimate(self, out: np.ndarray) -> Function:
         rows = self.days * self.estimator.n
         self.by_server[VALUE] = self.estimator.n
         return bind(norm_all, rows, rows * self.estimator.s, self.talk, self.estimator.p, out)
 
 
-class _Carry(_Estimating):
-    price = 10.0
+class _CarryBlock(_EstimatingBlock):
+    compile_seconds = 10.0
 
     def estimating(self, out: np.ndarray) -> Callable[[np.ndarray], Function]:
         own = self.estimator
@@ -154,20 +165,19 @@ class _Carry(_Estimating):
         return lambda example: partial(estimate, CarryDay(own, residuals, streams, example[0]))
 
 
-class _Bandit(Block):
+class _BanditBlock(KernelBlock):
     def bind(self) -> Callable[[np.ndarray], Function]:
         own = (self.talk, self.estimator.p, float(self.estimator.every))
         self.by_server[VALUE] = 1
         return self.weighing(hedge_bandit, self.state.streams[random.PICK], *own)
 
 
-class _Tracking(Block):
+class _TrackingBlock(KernelBlock):
     estimator: Any
     masks = True
 
     def bind(self) -> Callable[[np.ndarray], Function]:
-        names = "residuals", "steps", "phases", "offsets", "anchors"
-        memory = tuple(self.state.memory[name].numpy() for name in names)
+        memory = _views(TrackingMemory, self.state.memory)
         own = self.estimator
         losses = np.empty((self.protocol.replicas, self.estimator.n))
         shared = self.days == 1 and self.shares_a_day(own)
@@ -179,9 +189,14 @@ class _Tracking(Block):
         bound = bind(report, own.n, _CELLS_PER_RESIDUAL * losses.size * own.s, *reported)
 
         def specialize(example: np.ndarray) -> Function:
-            first = direct(bound, example)
+            first = specialized(bound, example)
             second = rest(example)
-            return lambda costs, day: (first(costs), second(costs, day))
+
+            def play(costs: np.ndarray, day: int) -> None:
+                first(costs)
+                second(costs, day)
+
+            return play
 
         return specialize
 
@@ -190,14 +205,18 @@ class _Tracking(Block):
         return is_worth_threads(_CELLS_PER_RESIDUAL * estimator.n * estimator.s)
 
 
-class _Focus(Block):
+class _FocusBlock(KernelBlock):
     estimator: Any
     masks = True
-    price = 12.0
+    compile_seconds = 12.0
 
     def bind(self) -> Callable[[np.ndarray], Function]:
         own = self.estimator
-        self._memory = Memory(*(self.state.memory[name].numpy() for name in Memory._fields))
+        variances = {
+            "level_variances": self.state.memory[guess.LEVEL_VARIANCES],
+            "skill_variances": self.state.memory[guess.SKILL_VARIANCES],
+        }
+        self._memory = _views(FocusMemory, self.state.memory | variances)
         settings = own.p, own.lookahead, own.half_life, ceiling(torch.float64), own.every
         given = self.talk, self.present, self._memory, settings, self.sent
         return self.weighing(focus, self.state.streams, *given)
@@ -207,12 +226,12 @@ class _Focus(Block):
         return requests if self.estimator.p == 1 else requests.repeat(self.estimator.s, 1)
 
 
-class _Paced(Block):
+class _PacedBlock(KernelBlock):
     estimator: Any
 
     def bind(self) -> Callable[[np.ndarray], Function]:
         own = self.estimator
-        self._memory = paced.Memory(*(self.state.memory[k].numpy() for k in paced.Memory._fields))
+        self._memory = _views(paced.PacedMemory, self.state.memory)
         settings = own.p, paced_ceiling(torch.float64), own.every
         given = self.talk, self._memory, settings, (own.fineness, own.revisits, own.room), self.sent
         return self.weighing(paced.paced, self.state.streams, *given)
@@ -221,13 +240,13 @@ class _Paced(Block):
         return self._memory.requests[0].nonzero()[0][:, None].repeat(self.estimator.s, 1)
 
 
-BLOCKS: dict[str | None, type[Block]] = {
-    "thinning": _Thinning,
-    "walk": _Walk,
-    "exact": _Exact,
-    "carry": _Carry,
-    "bandit": _Bandit,
-    "tracking": _Tracking,
-    "focus": _Focus,
-    "paced": _Paced,
+BLOCKS: dict[str | None, type[KernelBlock]] = {
+    "thinning": _ThinningBlock,
+    "walk": _WalkBlock,
+    "exact": _ExactBlock,
+    "carry": _CarryBlock,
+    "bandit": _BanditBlock,
+    "tracking": _TrackingBlock,
+    "focus": _FocusBlock,
+    "paced": _PacedBlock,
 }

@@ -60,7 +60,8 @@ def fill_offsets(key: uint64, n: int, spare: uint64, offsets: ndarray) -> None:
         for step in range(1, len(offsets)):
             offset = wrap(offset + stride, n)
             if offset == laps:
-                offset = laps = laps + 1
+                laps += 1
+                offset = laps
             offsets[step] = offset
 
 

@@ -24,7 +24,7 @@ _BURST = 128
 def tiles(n: int, s: int) -> tuple[int, int]:
     """The rows in a tile, and the tiles in a day."""
     rows = min(n, max(1, _TILE // s))
-    return rows, -(-n // rows)
+    return rows, (n + rows - 1) // rows
 
 
 @helper
@@ -211,8 +211,8 @@ def round_sample(
                         units = (counts[j] if here[j] else real(0)) * real(rate)
                         up = coin(key, weyl(key, experts[j] * s + j)) < _odds(units)
                         counts[j] = np.floor(units) + np.float32(up)
-                        some = some + (counts[j] > 0)
-                        many = many + (counts[j] > 1)
+                        some += counts[j] > 0
+                        many += counts[j] > 1
                     for j in range(s):
                         sums[uint64(experts[j])] += counts[j]
                 for i in range(n):

@@ -93,7 +93,7 @@ def is_worth_threads(cells: int) -> bool:
     return cells >= 2 * _CELLS_PER_THREAD
 
 
-def direct(bound: Function, *examples: Any) -> Function:
+def specialized(bound: Function, *examples: Any) -> Function:
     """What `bind` gave, or a `partial` of a kernel, for arguments of the types of `examples` alone.
 
     It loads or compiles the kernel now. And it skips Numba's look at the types, which takes as

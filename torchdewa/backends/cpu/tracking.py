@@ -1,17 +1,27 @@
 """DEWA-T's whole day. `estimators.tracking` has the formulas, and this rounds as it does."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import float32, ndarray, uint64
 
 from ...estimators.tracking import AHEAD, LARGEST, TOO_COARSE, TOO_FINE
 from ...primitives.accountant import PAIR, UPDATE
 from ...primitives.random import COIN, PICK
-from .hedge import CEILING, Rule, Weights, least_lag, weigh_day
+from .hedge import CEILING, Rule, WeightArrays, least_lag, weigh_day
 from .intrinsics import atomic_add, wide_vectors
 from .jit import exact, helper, kernel, reduction
 from .random import below, bits, spare_bits
 
-Memory = tuple[ndarray, ndarray, ndarray, ndarray, ndarray]
+
+class TrackingMemory(NamedTuple):
+    """Views of the estimator's memory. Each has a first axis of replicas."""
+
+    residuals: ndarray
+    steps: ndarray
+    phases: ndarray
+    offsets: ndarray
+    anchors: ndarray
 
 
 @exact
@@ -30,7 +40,9 @@ def _fill_centres(costs: ndarray, anchors: ndarray, present: ndarray, rows: ndar
             low = rows[upper - 1]
             high = rows[upper]
             for j in range(len(present)):
-                low[j], high[j] = min(low[j], high[j]), max(low[j], high[j])
+                least = min(low[j], high[j])
+                high[j] = max(low[j], high[j])
+                low[j] = least
     return rows[(len(anchors) - 1) // 2]
 
 
@@ -85,10 +97,11 @@ def _report(
             residuals[first + j] = _clamp(held - value, real(LARGEST))
         if count and step > 0:
             total = _whole_sum(values)
-        for j in range(s if count and step <= 0 else uint64(0)):
-            total += values[j]
+        elif count:
+            for j in range(s):
+                total += values[j]
         losses[i] = _clamp(total * (step if step else 1.0), CEILING)
-        reports = reports + int(count)
+        reports += int(count)
     return reports
 
 
@@ -107,7 +120,7 @@ def _fill_anchors(steps: ndarray, anchors: ndarray) -> None:
 @helper
 def _report_rows(
     rows: slice,
-    memory: Memory,
+    memory: TrackingMemory,
     r: int,
     talks: bool,
     present: ndarray,
@@ -125,19 +138,28 @@ def _report_rows(
         scratch[2, j] = present[j] and talks
     s = len(present)
     cells = slice(rows.start * s, rows.stop * s)
-    flat = costs.reshape(-1)[cells], residuals[r].reshape(-1)[cells]
-    own = offsets[r], steps[r][rows], phases[r][rows]
-    return _report(flat[0], flat[1], scratch, own[0], own[1], own[2], decay, loss[rows])
+    flat_costs = costs.reshape(-1)[cells]
+    flat_residuals = residuals[r].reshape(-1)[cells]
+    return _report(
+        flat_costs,
+        flat_residuals,
+        scratch,
+        offsets[r],
+        steps[r][rows],
+        phases[r][rows],
+        decay,
+        loss[rows],
+    )
 
 
 @helper
 def _respond(
-    memory: Memory, r: int, lag: ndarray, least: float, fineness: float, key: uint64
+    memory: TrackingMemory, r: int, lag: ndarray, least: float, fineness: float, key: uint64
 ) -> int:
     """Set the new steps, and return their number."""
-    residuals = memory[0][r]
-    steps = memory[1][r]
-    phases = memory[2][r]
+    residuals = memory.residuals[r]
+    steps = memory.steps[r]
+    phases = memory.phases[r]
     changes = 0
     spare = spare_bits(1 << 24)
     for i in range(len(lag)):
@@ -151,7 +173,7 @@ def _respond(
             phases[i] = below(bits(key, i), 1 << 24, spare) * 2.0**-24
             changes += 1
     if changes:
-        _fill_anchors(steps, memory[4][r])
+        _fill_anchors(steps, memory.anchors[r])
     return changes
 
 
@@ -161,7 +183,7 @@ def report(
     stop: int,
     talk: ndarray,
     present: ndarray,
-    memory: Memory,
+    memory: TrackingMemory,
     decay: float,
     losses: ndarray,
     sent: ndarray,
@@ -169,7 +191,7 @@ def report(
 ) -> None:
     """The servers' half of one large day, into `losses`. The work is counted in experts."""
     wide_vectors()
-    scratch = np.empty((4 + memory[4].shape[1], costs.shape[2]), costs.dtype)
+    scratch = np.empty((4 + memory.anchors.shape[1], costs.shape[2]), costs.dtype)
     for r in range(len(losses)):
         rows = slice(start, stop)
         day = costs[0]
@@ -183,13 +205,13 @@ def report(
 def track(
     start: int,
     stop: int,
-    weights: Weights,
+    weights: WeightArrays,
     streams: ndarray,
     rule: Rule,
     played: ndarray,
     talk: ndarray,
     present: ndarray,
-    memory: Memory,
+    memory: TrackingMemory,
     fineness: float,
     losses: ndarray,
     reported: bool,
@@ -200,18 +222,26 @@ def track(
     """Whole days, or the rest of one that is `reported`. The work is counted in replicas."""
     wide_vectors()
     _, n, s = costs.shape
-    scratch = np.empty((4 + memory[4].shape[1], s), costs.dtype)
+    scratch = np.empty((4 + memory.anchors.shape[1], s), costs.dtype)
     for r in range(start, stop):
-        lag = weights[0][r, 0]
+        lag = weights.lag[r, 0]
         loss = losses[r]
         for t in range(len(costs)):
             if not reported:
                 sent[t, r, PAIR] += _report_rows(
-                    slice(0, n), memory, r, talk[t, r], present[t], rule[1], scratch, loss, costs[t]
+                    slice(0, n),
+                    memory,
+                    r,
+                    talk[t, r],
+                    present[t],
+                    rule.decay,
+                    scratch,
+                    loss,
+                    costs[t],
                 )
-            played[t, r, 0] = weights[4][r, 0]
+            played[t, r, 0] = weights.pick[r, 0]
             weigh_day(weights, r, loss, rule, streams[PICK, r, 0], day + t)
             if talk[t, r]:
-                least = least_lag(lag, weights[3][r, 0], weights[5][r, 0], rule)
+                least = least_lag(lag, weights.gap[r, 0], weights.peaks[r, 0], rule)
                 key = bits(streams[COIN, r, 0], day + t)
                 sent[t, r, UPDATE] += s * _respond(memory, r, lag, least, fineness, key)

@@ -41,7 +41,7 @@ def walk_rows(
     """Walk `costs[rows][:, order] * factors`. Returns the records; `found` gets each row's last.
 
     Negative factors turn a fall into a rise. Each comparison of a walk waits for the one before,
-    so four rows walk abreast.
+    so four rows are walked side by side.
     """
     s = len(order)
     last = len(rows) - 1
@@ -49,7 +49,11 @@ def walk_rows(
     flat = costs.reshape(-1)
     for k in range(0, len(rows), 4):
         four = rows[k], rows[min(k + 1, last)], rows[min(k + 2, last)], rows[min(k + 3, last)]
-        a = b = c = d = (-np.inf if factors[0] < 0 else 0.0), 0
+        no_record = (-np.inf if factors[0] < 0 else 0.0, 0)
+        a = no_record
+        b = no_record
+        c = no_record
+        d = no_record
         for j in range(s):
             if j % 4 == 0:  # The next four rows come from memory meanwhile, a line at a time.
                 prefetch(flat, rows[min(k + 4 + j // 4 % 4, last)] * s + j)
@@ -60,7 +64,7 @@ def walk_rows(
         for place in range(min(4, len(rows) - k)):
             best, records = (a, b, c, d)[place]
             found[four[place]] = abs(best)
-            total = total + records
+            total += records
     return total
 
 
@@ -111,7 +115,7 @@ def walk_sample(
                 count = 0
                 for i in experts:
                     fresh[count] = i
-                    count = count + (found_in[i] != walk)
+                    count += found_in[i] != walk
                     found_in[i] = walk
                 reports += walk_rows(costs[t], fresh[:count], order, factors, found)
                 for i in experts:

@@ -1,4 +1,8 @@
-"""Triton kernels, which have to agree with the CPU on a device before they are trusted."""
+"""Triton kernels, which have to agree with the CPU on a device before they are trusted.
+
+A kernel's arguments are all flat, so the lists are long. `backend.py` says what each name holds.
+Conditions are often multiplied in as 0 or 1, since the threads of a program cannot branch apart.
+"""
 
 import functools
 import math
@@ -10,7 +14,7 @@ import torch
 from ...core.protocol import Protocol
 from ...core.state import State
 from ..torch_ops import TorchOps
-from .trial import Trials, give_way
+from .self_check import SelfCheck, warn_of_fallback
 
 _KERNELS = ("thinning", "walk", "threshold", "exact", "tracking")
 
@@ -27,7 +31,7 @@ def choose(protocol: Protocol, state: State) -> Callable[..., TorchOps]:
             raise RuntimeError("they need CUDA, or TRITON_INTERPRET=1")
         from .backend import PacedKernels, TritonKernels
     except Exception as error:
-        give_way(device, error)
+        warn_of_fallback(device, error)
         return TorchOps
     kind = PacedKernels if paced else TritonKernels
-    return functools.partial(kind, vouch=Trials(kind, protocol, device).vouch)
+    return functools.partial(kind, is_trusted=SelfCheck(kind, protocol, device).is_trusted)

@@ -26,6 +26,7 @@ _TYPES = (*FLOATS, torch.float16, torch.bfloat16)
 _BLOCK_CELLS = 1 << 23  # Of the estimates.
 # Tiles that fit the registers.
 TILE_CELLS = 512
+_MOST_ROWS = 64
 MOST_COLUMNS = 256
 MOST_WIDTH = 512
 _ONE_PROGRAM_CELLS = 1 << 15  # DEWA-T shares a larger day between programs.
@@ -35,7 +36,7 @@ if not torch.version.hip:
     OPTIONS["maxnreg"] = 255  # Left to itself, NVIDIA's assembler spills to save a few.
 
 Arguments = dict[str, Any]
-Vouch = Callable[[Tensor, bool, bool], bool]  # For costs like these, with a mask, with a check.
+IsTrusted = Callable[[Tensor, bool, bool], bool]  # For costs like these, with a mask, with a check.
 
 
 def launch(kernel: Any, programs: int, arguments: Arguments) -> None:
@@ -43,10 +44,14 @@ def launch(kernel: Any, programs: int, arguments: Arguments) -> None:
     kernel[(programs,)](*(arguments[name] for name in kernel.arg_names), **OPTIONS)
 
 
+def _layout(state: State) -> list[tuple[torch.Size, torch.device]]:
+    return [(tensor.shape, tensor.device) for tensor in state.named().values()]
+
+
 class TritonKernels(TorchOps):
     """The day lives in `clock`, on the device, so that a CUDA graph can replay a step.
 
-    Days that `vouch` does not allow are played on the torch ops.
+    Days that `is_trusted` does not allow are played on the torch ops.
     """
 
     name = "triton"
@@ -57,9 +62,9 @@ class TritonKernels(TorchOps):
         state: State,
         day: int,
         pick_shape: tuple[int, ...],
-        vouch: Vouch = lambda *_: True,
+        is_trusted: IsTrusted = lambda *_: True,
     ) -> None:
-        self._vouch = vouch
+        self._is_trusted = is_trusted
         self._outgrown: list[dict[str, Tensor]] = []  # Scratch space that a graph still writes to.
         self._clock = state.tally.new_zeros(protocol.replicas)
         self._captured = False
@@ -76,33 +81,45 @@ class TritonKernels(TorchOps):
             own = [estimator.tolerance / math.sqrt(s), *factors]
         else:
             own = [1 / settings.get("scale", 1), p, settings.get("threshold") or 0]
+        kinds = {1: cells.SUM, math.inf: cells.MAX, -math.inf: cells.MIN}
+        gain = getattr(estimator, "gain", 1)
+        # The kernels' arguments, by name. Those in capitals are compiled in.
         self._shared: Arguments = {
             **state.memory,
-            **{"streams": state.streams, "clock": self._clock, "tally": state.tally},
-            **{"bad": state.tally.new_zeros(1, dtype=torch.int32), "own": self._numbers(*own)},
-            **{"N": n, "N_SPARE": n.bit_length() + 1, "S": s, "SLOTS": estimator.b_e},
-            **{"REPLICAS": protocol.replicas, "COPIES": protocol.copies, "LANES": protocol.lanes},
-            **{"EVERY": estimator.every, "EVERY_SPARE": estimator.every.bit_length() + 1},
-            **{"ROWS": min(TILE_CELLS // columns, 64), "COLUMNS": columns},
-            "KIND": {1: cells.SUM, math.inf: cells.MAX, -math.inf: cells.MIN}.get(
-                p, cells.NORM
-            ).value,
+            **self._level(estimator.rule, state.weights, random.PICK, gain),
+            "streams": state.streams,
+            "clock": self._clock,
+            "tally": state.tally,
+            "bad": state.tally.new_zeros(1, dtype=torch.int32),
+            "own": self._numbers(*own),
+            "N": n,
+            "N_SPARE": n.bit_length() + 1,  # The bits that `below` drops.
+            "S": s,
+            "SLOTS": estimator.b_e,
+            "REPLICAS": protocol.replicas,
+            "COPIES": protocol.copies,
+            "LANES": protocol.lanes,
+            "EVERY": estimator.every,
+            "EVERY_SPARE": estimator.every.bit_length() + 1,
+            "ROWS": min(TILE_CELLS // columns, _MOST_ROWS),
+            "COLUMNS": columns,
+            "KIND": kinds.get(p, cells.NORM).value,
             "THRESHOLD": estimator.kernel == "threshold",
             "REPLACEMENT": settings.get("replacement", False),
             "SIGNED": estimator.signed,
             "POLLS": not estimator.server_initiated,
             "ANCHORS": min(tracking.ANCHORS, n),
-            **self._level(
-                estimator.rule, state.weights, random.PICK, getattr(estimator, "gain", 1)
-            ),
-            **{"MERGED": estimator.lanes, "POWER": 1, "ROOT": estimator.lanes > 1 and p != 1},
+            "MERGED": estimator.lanes,
+            "POWER": 1,
+            "ROOT": estimator.lanes > 1 and p != 1,
         }
         self._meta: Arguments = {}
         if protocol.meta_rule and state.meta:
             self._meta = self._level(protocol.meta_rule, state.meta, random.META, 1)
             self._meta |= {"N": protocol.copies, "COPIES": 1, "MERGED": 1, "ROOT": False}
             self._meta["POWER"] = estimator.power
-        self._one_day, self._many_days = self._scratch(1), self._scratch(0)
+        self._one_day = self._scratch(1)
+        self._many_days = self._scratch(0)
 
     @property
     def day(self) -> int:
@@ -114,10 +131,7 @@ class TritonKernels(TorchOps):
         self._clock.fill_(day)
 
     def restart(self, state: State, day: int) -> bool:
-        ours, theirs = (
-            [(t.shape, t.device) for t in k.named().values()] for k in (self.state, state)
-        )
-        if ours != theirs:
+        if _layout(state) != _layout(self.state):
             return False
         self.state.write(state)
         self.state.streams.copy_(state.streams)
@@ -129,20 +143,17 @@ class TritonKernels(TorchOps):
 
     def step(self, costs: Any, present: Any, check: bool) -> Tensor | None:
         def fits(given: Any, shape: tuple[int, ...], types: tuple[torch.dtype, ...]) -> bool:
-            plain = type(given) is Tensor and given.layout == torch.strided
-            return (
-                plain
-                and (given.shape, given.device) == (shape, self.device)
-                and given.dtype in types
-            )
+            if type(given) is not Tensor or given.layout != torch.strided:
+                return False
+            return given.shape == shape and given.device == self.device and given.dtype in types
 
         shape = self.estimator.n, self.estimator.s
-        if not fits(costs, shape, _TYPES) or not (
-            present is None or fits(present, shape[1:], (torch.bool,))
-        ):
+        if not fits(costs, shape, _TYPES):
+            return None
+        if present is not None and not fits(present, shape[1:], (torch.bool,)):
             return None
         played = self.play(costs.detach()[None], None if present is None else present[None], check)
-        return played and played[0].view(self.pick_shape)
+        return None if played is None else played[0].view(self.pick_shape)
 
     def fuses(self, costs: Tensor) -> bool:
         return True
@@ -150,20 +161,23 @@ class TritonKernels(TorchOps):
     def span(self, costs: Tensor) -> int:
         if self._tracks and costs[0].numel() > _ONE_PROGRAM_CELLS:
             return 1
-        copied = costs.device != self.device or costs.dtype not in _TYPES
-        estimates = self.protocol.replicas * self.protocol.lanes * self.estimator.n
-        return max(1, _BLOCK_CELLS // max(estimates, costs[0].numel() * copied))
+        size = self.protocol.replicas * self.protocol.lanes * self.estimator.n
+        if costs.device != self.device or costs.dtype not in _TYPES:  # They will be copied.
+            size = max(size, costs[0].numel())
+        return max(1, _BLOCK_CELLS // size)
 
     def play(
         self, costs: Tensor, present: Tensor | None, check: bool
     ) -> tuple[Tensor, Tensor] | None:
         costs = costs if costs.dtype in _TYPES else widen(costs)
-        if max(costs.stride()[1:]) >= 2**31:  # No trial could be small with such strides.
+        if max(costs.stride()[1:]) >= 2**31:  # No self-check could be small with such strides.
             costs = costs.contiguous()
         with torch.cuda.device(self.device) if costs.is_cuda else contextlib.nullcontext():
-            trusted = self._vouch(costs, present is not None, check)
+            trusted = self._is_trusted(costs, present is not None, check)
             self.name = TritonKernels.name if trusted else TorchOps.name
-            return (self._in_kernels if trusted else self._in_torch)(costs, present, check)
+            if trusted:
+                return self._in_kernels(costs, present, check)
+            return self._in_torch(costs, present, check)
 
     def _in_torch(
         self, costs: Tensor, present: Tensor | None, check: bool
@@ -187,10 +201,12 @@ class TritonKernels(TorchOps):
         days = len(costs)
         replicas = self.protocol.replicas
         if days > max(len(self._many_days["sent"]), 1):
-            self._outgrown += [self._many_days] * self._captured
+            if self._captured:
+                self._outgrown.append(self._many_days)
             self._many_days = self._scratch(days)
         scratch = self._one_day if days == 1 else self._many_days
-        played, tallies = (self._clock.new_empty(days, replicas, *k) for k in ((), (len(KINDS),)))
+        played = self._clock.new_empty(days, replicas)
+        tallies = self._clock.new_empty(days, replicas, len(KINDS))
         given = self._arguments(costs, present) | scratch | {"played": played, "tallies": tallies}
         self._captured |= devices.is_capturing(self.device)
         self._launch(given, check)
@@ -221,9 +237,8 @@ class TritonKernels(TorchOps):
         def tiles(rows: int) -> int:
             return triton.cdiv(rows, given["ROWS"])
 
-        kernel = {"thinning": cells.thin, "exact": cells.exact}.get(
-            estimator.kernel or "", walk.walk
-        )
+        kernels = {"thinning": cells.thin, "exact": cells.exact}
+        kernel = kernels.get(estimator.kernel or "", walk.walk)
         reads_all = estimator.b_e == estimator.n and not given["REPLACEMENT"]
         reads_all &= kernel is not walk.walk or estimator.s <= given["COLUMNS"]
         # DEWA-T changes its state as it reads, so its costs have to be checked beforehand.
@@ -254,8 +269,10 @@ class TritonKernels(TorchOps):
         every = self.estimator.every
         numbers = rule.eta or 0, rule.decay, rule.spike, math.log(max(n, 2)), gain, every
         return weights._asdict() | {
-            **{"rule": self._numbers(*numbers), "draws": self.state.streams[purpose]},
-            **{"ADAPTIVE": rule.eta is None, "REVIEW": rule.review_days},
+            "rule": self._numbers(*numbers),
+            "draws": self.state.streams[purpose],
+            "ADAPTIVE": rule.eta is None,
+            "REVIEW": rule.review_days,
             "WIDTH": min(max(triton.next_power_of_2(n), 32), MOST_WIDTH),
         }
 
@@ -269,12 +286,12 @@ class TritonKernels(TorchOps):
         walks = self.estimator.kernel in ("walk", "threshold", "paced")
         with torch.inference_mode(False):
             return {
-                **{
-                    "out": real(lanes),
-                    "stamps": whole(lanes if walks else 1),
-                    "answers": real(copies),
-                },
-                **{"picks": whole(copies), "copies": whole(rows), "sent": whole(*rows, len(KINDS))},
+                "out": real(lanes),
+                "stamps": whole(lanes if walks else 1),
+                "answers": real(copies),
+                "picks": whole(copies),
+                "copies": whole(rows),
+                "sent": whole(*rows, len(KINDS)),
             }
 
 
@@ -297,7 +314,9 @@ class PacedKernels(TritonKernels):
                     return None
             launch(walk.walk_requests, self.protocol.replicas * tiles, given)
             # A walk stands here as one server, which has its last record and all its reports.
-            counts = given["stamps"][..., None] * (True if plan.talk is None else plan.talk)
+            counts = given["stamps"][..., None]
+            if plan.talk is not None:
+                counts = torch.where(plan.talk, counts, 0)
             heard = Reports(given["out"][..., None], counts)
             today = self.state, self.draws(self._servers), plan, heard
             return self._commit(self.protocol.learn(*today, lambda _: heard))

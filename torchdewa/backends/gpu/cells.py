@@ -31,6 +31,8 @@ from .common import (
     talks,
 )
 
+# The numbers in the array `own`: one over the scale, the p of the norm, and the threshold.
+RATE, P, LEAST_SENT = map(tl.constexpr, range(3))
 # The kinds of aggregation.
 SUM, MAX, MIN, NORM = map(tl.constexpr, range(4))
 
@@ -72,7 +74,7 @@ def check(
 @triton.jit
 def _round(cells, cell_numbers, key, own, sent):
     """Thinning's integers. Their reports are counted in `sent`."""
-    units = cells * tl.load(own).to(cells.dtype)
+    units = cells * tl.load(own + RATE).to(cells.dtype)
     whole = tl.floor(units)
     up = coin(key, cell_numbers) < ((units - whole) * COIN_SIDES).to(tl.int32)
     integers = whole + up.to(cells.dtype)
@@ -159,7 +161,7 @@ def _aggregate(
 ):
     """The true costs of `experts`, and the number of servers that are present."""
     total = tl.zeros(experts.shape, tl.float64)
-    p = tl.load(own + 1)
+    p = tl.load(own + P)
     count = 0
     extreme = total + (INFINITY if KIND == MIN else 0.0)
     for start in range(0, S, COLUMNS):

@@ -1,8 +1,7 @@
 """The weights, day after day, and the end of a block. `primitives.weights` has the formulas.
 
 One program holds one vector of weights, and goes over it `WIDTH` at a time. Its threads pass
-values through memory, with a barrier between a write and a read. `rule` holds `eta`, which is 0 for
-the adaptive rate, `decay`, `spike`, ln(n), and the gains of a lane and of a day.
+values through memory, with a barrier between a write and a read.
 """
 
 import sys
@@ -13,6 +12,8 @@ import triton.language as tl
 from ...primitives import weights
 from .common import INFINITY, KINDS, POLL, add_to, bits, entry, here_of, talks, uniform
 
+# The numbers in the array `rule`. `ETA` is 0 for the adaptive rate.
+ETA, DECAY, SPIKE, LOG_N, LANE_GAIN, DAY_GAIN = map(tl.constexpr, range(6))
 USUAL, OLDER, NEWER = map(tl.constexpr, (weights.USUAL, weights.OLDER, weights.NEWER))
 PEAKS = tl.constexpr(weights.NEWER + 1)
 LARGEST = tl.constexpr(sys.float_info.max)
@@ -23,7 +24,7 @@ CEILING = tl.constexpr(sys.float_info.max / 4)
 def _review(peaks, gap, spread, rise, day, rule, REVIEW: tl.constexpr):
     """Note the day among the peaks, and forgive a spike. Returns the gap."""
     places = tl.arange(0, 16)
-    decay = tl.load(rule + 1)
+    decay = tl.load(rule + DECAY)
     old = tl.load(peaks + places, places < PEAKS, 0) * decay
     wider = tl.load(peaks + places - 1, (places > 0) & (places < PEAKS), 0) * decay
     new = tl.maximum(old, tl.where(places > 0, tl.minimum(wider, spread), spread))
@@ -31,7 +32,7 @@ def _review(peaks, gap, spread, rise, day, rule, REVIEW: tl.constexpr):
     older = tl.load(peaks + OLDER) * decay
     newer = tl.maximum(tl.load(peaks + NEWER) * decay, rise)
     due = (day + 1) % REVIEW == 0
-    spiked = due & (usual > 0) & (older > tl.load(rule + 2) * usual)
+    spiked = due & (usual > 0) & (older > tl.load(rule + SPIKE) * usual)
     older = tl.where(due, tl.where(spiked, 0, tl.maximum(older, newer)), older)
     new = tl.where(places < OLDER, new, tl.where(places == OLDER, older, tl.where(due, 0, newer)))
     tl.debug_barrier()
@@ -57,8 +58,8 @@ def weigh_day(
     WIDTH: tl.constexpr,
 ):
     """Learn from `losses`, and leave them at 0."""
-    decay = tl.load(rule + 1)
-    log_n = tl.load(rule + 3)
+    decay = tl.load(rule + DECAY)
+    log_n = tl.load(rule + LOG_N)
     spent = tl.load(gap)
     zero = tl.zeros((), tl.float64)
     places = tl.arange(0, WIDTH)
@@ -78,7 +79,7 @@ def weigh_day(
         lead = tl.minimum(lead, tl.min(tl.minimum(lags * decay + excess, CEILING)))
         mixed_lead = tl.minimum(mixed_lead, tl.min(lags + excess))
 
-    eta = tl.load(rule)
+    eta = tl.load(rule + ETA)
     if ADAPTIVE:
         eta = tl.minimum(log_n / spent, LARGEST)
         before = zero
@@ -162,13 +163,13 @@ def weigh(
             loss = tl.full((WIDTH,), 1, tl.float64)
             lanes = out + row * MERGED * N + experts
             for lane in range(MERGED):
-                estimate = tl.load(lanes + lane * N, experts < N, 0) * tl.load(rule + 4)
+                estimate = tl.load(lanes + lane * N, experts < N, 0) * tl.load(rule + LANE_GAIN)
                 for _ in tl.static_range(POWER):
                     loss *= tl.exp(tl.log(estimate) / MERGED) if ROOT else estimate
                 tl.debug_barrier()
                 tl.store(lanes + lane * N, 0, experts < N)
             tl.debug_barrier()
-            tl.store(lanes, tl.minimum(loss * tl.load(rule + 5), CEILING), experts < N)
+            tl.store(lanes, tl.minimum(loss * tl.load(rule + DAY_GAIN), CEILING), experts < N)
         tl.store(picks + row, tl.load(pick + own))
         tl.debug_barrier()
         weigh_day(

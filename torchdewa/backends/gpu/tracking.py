@@ -20,8 +20,10 @@ from .common import (
     read,
     row_sums,
 )
-from .hedge import CEILING, NEWER, OLDER, PEAKS, USUAL, weigh_day
+from .hedge import CEILING, DECAY, ETA, LOG_N, NEWER, OLDER, PEAKS, SPIKE, USUAL, weigh_day
 
+# The numbers in the array `own`.
+_FINENESS, _TOO_FINE, _TOO_COARSE, _AHEAD = map(tl.constexpr, range(4))
 _LARGEST = tl.constexpr(tracking.LARGEST)
 _FLOAT32 = tl.constexpr((2 - 2.0**-23) * 2.0**127)
 _FLOAT64 = tl.constexpr(CEILING.value * 4)
@@ -85,7 +87,7 @@ def _report(
         rate = tl.minimum(1 / unit, most.to(tl.float64)).to(cells.dtype)[:, None]
         centres = _centres(costs, anchors, servers, here, by_expert, by_server, ANCHORS)
         places = residuals + experts[:, None].to(tl.int64) * S + servers
-        held = (tl.load(places, cell, 0) * tl.load(rule + 1).to(tl.float32)).to(cells.dtype)
+        held = (tl.load(places, cell, 0) * tl.load(rule + DECAY).to(tl.float32)).to(cells.dtype)
         held += _clamp((cells - centres) * rate, most * 2.0**-24)
         dither = phase[:, None] + tl.load(offsets + servers, servers < S, 0)
         values = tl.where(stepped, tl.floor(held + (dither - tl.floor(dither))), held)
@@ -110,11 +112,12 @@ def _least_lag(lag, gap, peaks, rule, N: tl.constexpr, ADAPTIVE: tl.constexpr, W
     if ADAPTIVE:
         usual = tl.load(peaks + USUAL)
         spiked = (
-            tl.maximum(tl.load(peaks + OLDER), tl.load(peaks + NEWER)) > tl.load(rule + 2) * usual
+            tl.maximum(tl.load(peaks + OLDER), tl.load(peaks + NEWER))
+            > tl.load(rule + SPIKE) * usual
         )
-        temperature = tl.where(spiked, usual, tl.load(gap)) / tl.load(rule + 3)
+        temperature = tl.where(spiked, usual, tl.load(gap)) / tl.load(rule + LOG_N)
     else:
-        temperature = 1 / tl.load(rule)
+        temperature = 1 / tl.load(rule + ETA)
     return tl.maximum(tl.where((leaders > 1) | (N == 1), 0, second), temperature)
 
 
@@ -132,17 +135,21 @@ def _respond(
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
 ):
-    """Returns how many steps changed. `own` has the fineness, and the factors of a change."""
+    """Returns how many steps changed."""
     changes = 0
     for first in range(0, N, ROWS):
         experts = first + tl.arange(0, ROWS)
         step = tl.load(steps + experts, experts < N, 0)
-        wanted = tl.maximum(tl.load(lag + experts, experts < N, 0), least) * tl.load(own)
-        wrong = (wanted > tl.load(own + 1) * step) | (tl.load(own + 2) * wanted < step)
+        wanted = tl.maximum(tl.load(lag + experts, experts < N, 0), least) * tl.load(
+            own + _FINENESS
+        )
+        wrong = (wanted > tl.load(own + _TOO_FINE) * step) | (
+            tl.load(own + _TOO_COARSE) * wanted < step
+        )
         change = (experts < N) & (wanted > 0) & wrong
         count = tl.sum(change.to(tl.int32))
         if count > 0:
-            wanted = tl.where(wanted < step, wanted / tl.load(own + 3), wanted)
+            wanted = tl.where(wanted < step, wanted / tl.load(own + _AHEAD), wanted)
             ratio = tl.minimum(tl.where(step > 0, step, 1) / wanted, _LARGEST).to(tl.float32)
             for start in range(0, S, COLUMNS):
                 servers = start + tl.arange(0, COLUMNS)[None, :]

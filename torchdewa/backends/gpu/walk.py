@@ -8,7 +8,7 @@ any others are read again from the cache.
 import triton
 import triton.language as tl
 
-from .cells import MIN, NORM, tile_of
+from .cells import LEAST_SENT, MIN, NORM, P, tile_of
 from .common import (
     FACTOR,
     INFINITY,
@@ -35,7 +35,7 @@ _NEVER = tl.constexpr(2**63 - 1)
 @triton.jit
 def _factor(key, servers, own):
     exponential = -tl.log(1 - uniform(bits(key, servers)))
-    return tl.exp(-tl.log(exponential) / tl.load(own + 1))
+    return tl.exp(-tl.log(exponential) / tl.load(own + P))
 
 
 @triton.jit
@@ -46,7 +46,7 @@ def _rising(cells, servers, mask, scaling, own, KIND: tl.constexpr, THRESHOLD: t
     if KIND == MIN:
         cells = -cells
     else:
-        mask &= cells > (tl.load(own + 2).to(cells.dtype) if THRESHOLD else 0)
+        mask &= cells > (tl.load(own + LEAST_SENT).to(cells.dtype) if THRESHOLD else 0)
     return tl.where(mask, cells, -INFINITY)
 
 

@@ -1,7 +1,7 @@
 """When to compile: once the torch ops have taken about as long as the compile would.
 
-So a short job never waits, and a long one loses at most one more compile's time. The draws are the
-same on both paths, so the picks do not depend on when that is.
+This is the break-even rule of ski rental. A short job never waits, and a long one loses at most one
+more compile's time. The draws are the same on both paths, so the picks do not depend on the moment.
 """
 
 import contextlib
@@ -18,22 +18,27 @@ class NotCompiledError(Exception):
 may_compile = contextvars.ContextVar("may_compile", default=True)
 
 
-class Tab:
-    """The seconds that this process has gone without some kernels, and their `price`."""
+class CompilePolicy:
+    """Decides when to compile one set of kernels.
 
-    def __init__(self, price: float) -> None:
-        self.price = price
+    Attributes:
+        compile_seconds: About how long they take to compile.
+        spent: The seconds that this process has played on the torch ops for want of them.
+    """
+
+    def __init__(self, compile_seconds: float) -> None:
+        self.compile_seconds = compile_seconds
         self.spent = 0.0
         self._foreseen = 0.0
         self._last = 0.0
         self._missing: set[Hashable] = set()
 
     def attempt(self, need: Hashable, job: Callable[[], Any], eager: bool = False) -> Any:
-        """What `job` returns; or None, if it needs kernels that are not worth compiling yet.
+        """What `job` returns, or None if it needs kernels that are not worth compiling yet.
 
-        A job must have met all its kernels before it changes anything.
+        `need` names the job. It must load all its kernels before it changes anything.
         """
-        due = eager or self.spent + self._foreseen >= self.price
+        due = eager or self.spent + self._foreseen >= self.compile_seconds
         if need in self._missing and not due:
             return None
         token = may_compile.set(due)
@@ -46,8 +51,8 @@ class Tab:
             may_compile.reset(token)
 
     @contextlib.contextmanager
-    def running(self, more: float = 0) -> Iterator[None]:
-        """Count work on the torch ops, of which `more` times as much has been asked for."""
+    def timing(self, more: float = 0) -> Iterator[None]:
+        """Time some work on the torch ops. The user has asked for `more` times as much again."""
         start = time.perf_counter()
         yield
         taken = time.perf_counter() - start
@@ -58,8 +63,8 @@ class Tab:
             self._last = taken * more
 
 
-_tabs: dict[Hashable, Tab] = {}
+_policies: dict[Hashable, CompilePolicy] = {}
 
 
-def tab_for(kernels: Hashable, price: float) -> Tab:
-    return _tabs.setdefault(kernels, Tab(price))
+def policy_for(kernels: Hashable, compile_seconds: float) -> CompilePolicy:
+    return _policies.setdefault(kernels, CompilePolicy(compile_seconds))

@@ -16,7 +16,7 @@ _MOST_NAMED = 20
 _GAP = 0.02
 
 
-class Board(Events):
+class LearnerLog(Events):
     """Its steps are the days since it was built, and `first_words` is the traffic before that."""
 
     def __init__(self, log_dir: FilePath, learner: Learner, names: Sequence[str] | None) -> None:

@@ -1,7 +1,7 @@
 """The self-check: each form of the kernels plays some days beside the CPU, before its first use.
 
 Triton compiles a kernel anew for its constants, for the types of its arguments, for a pointer or an
-integer that 16 divides, and for an integer that is 1. A trial has all of these as the user's call
+integer that 16 divides, and for an integer that is 1. The check has all of these as the user's call
 has them. It takes one more copy of the learner's state on the device, and next to nothing else.
 """
 
@@ -23,7 +23,7 @@ _verdicts: dict[Hashable, bool] = {}
 _told: set[str] = set()
 
 
-class Form(NamedTuple):
+class Specialization(NamedTuple):
     """What the compiled code depends on in a call."""
 
     dtype: torch.dtype
@@ -33,16 +33,18 @@ class Form(NamedTuple):
     check: bool
 
     @classmethod
-    def of(cls, costs: Tensor, masked: bool, check: bool) -> "Form":
-        pairs = zip(costs.stride(), (7, 3, 5), strict=True)
-        strides = tuple(
-            1 if given == 1 else odd if given % 16 else 16 * odd for given, odd in pairs
-        )
-        return cls(costs.dtype, int(costs.data_ptr() % 16 > 0), strides, masked, check)
+    def of(cls, costs: Tensor, masked: bool, check: bool) -> "Specialization":
+        strides = []
+        for given, odd in zip(costs.stride(), (7, 3, 5), strict=True):
+            if given == 1:
+                strides.append(1)
+            else:
+                strides.append(odd if given % 16 else 16 * odd)
+        return cls(costs.dtype, int(costs.data_ptr() % 16 > 0), tuple(strides), masked, check)
 
 
-class Trials:
-    """One learner's. A verdict holds in the process, for that form of that kind of learner."""
+class SelfCheck:
+    """Checks one learner's kernels. A verdict holds in the process, for all learners like it."""
 
     def __init__(self, kernels: type[TorchOps], protocol: Protocol, device: torch.device) -> None:
         self._kernels = kernels
@@ -53,8 +55,8 @@ class Trials:
         rules = estimator.rule, protocol.meta_rule, estimator.every
         self._learner = repr((device, estimator.kernel, estimator.settings(), rules, sizes))
 
-    def vouch(self, costs: Tensor, masked: bool, check: bool) -> bool:
-        key = self._learner, Form.of(costs, masked, check)
+    def is_trusted(self, costs: Tensor, masked: bool, check: bool) -> bool:
+        key = self._learner, Specialization.of(costs, masked, check)
         if key not in _verdicts:
             if devices.is_capturing(self._device):
                 raise RuntimeError(
@@ -69,10 +71,10 @@ class Trials:
             except Exception as error:
                 if not (isinstance(error, MemoryError) or "out of memory" in str(error)):
                     _verdicts[key] = False
-                    give_way(self._device, error)
+                    warn_of_fallback(self._device, error)
         return _verdicts.get(key, False)
 
-    def _passes(self, form: Form, seed: int) -> bool:
+    def _passes(self, form: Specialization, seed: int) -> bool:
         from ..cpu.backend import CpuKernels
 
         protocol = self._protocol
@@ -81,33 +83,34 @@ class Trials:
         s = protocol.estimator.s
         shape = (protocol.replicas,)
         state = protocol.start(seed, torch.float64)
-        ours = self._kernels(protocol, _copy(state, self._device), 0, shape)
+        checked = self._kernels(protocol, _copy(state, self._device), 0, shape)
         given = protocol, _copy(state, torch.device("cpu")), 0, shape
         large = n * s * protocol.replicas * protocol.lanes > _MOST_FOR_TORCH
-        theirs = CpuKernels(*given, eager=True) if large else TorchOps(*given)
+        reference = CpuKernels(*given, eager=True) if large else TorchOps(*given)
         del state
         for days in _DAYS:
-            ours.day = theirs.day = _talking_day(protocol, theirs.state, theirs.day)
-            size = min(days, ours.span(torch.empty(days, n, s, device="meta"))), n, s
+            reference.day = _talking_day(protocol, reference.state, reference.day)
+            checked.day = reference.day
+            size = min(days, checked.span(torch.empty(days, n, s, device="meta"))), n, s
             # The rows overlap in memory. Every type of float holds these numbers exactly.
             length = 2 + sum(k * stride for k, stride in zip(size, form.strides, strict=True))
             noise = torch.randint(128, (length,), generator=generator, device="cpu") / 128
             here = torch.rand(size[0], s, generator=generator, device="cpu") > 0.2
             here[:, 0] = True
             costs = noise.to(self._device, form.dtype).as_strided(size, form.strides, form.offset)
-            played = ours.play(costs, here.to(self._device) if form.masked else None, form.check)
+            played = checked.play(costs, here.to(self._device) if form.masked else None, form.check)
             costs = noise.to(form.dtype).as_strided(size, form.strides, form.offset)
             for t in range(size[0]):
                 today = slice(t, t + 1)
-                wanted = theirs.play(costs[today], here[today] if form.masked else None, False)
+                wanted = reference.play(costs[today], here[today] if form.masked else None, False)
                 if not (played and wanted and _agree(played[0][today], wanted[0], n)):
                     return False
-        found = ours.state.named()
-        wanted_state = theirs.state.named()
+        found = checked.state.named()
+        wanted_state = reference.state.named()
         return all(_agree(found[name], part, n) for name, part in wanted_state.items())
 
 
-def give_way(device: torch.device, error: Exception) -> None:
+def warn_of_fallback(device: torch.device, error: Exception) -> None:
     """Say, once for each cause, that the torch ops take over."""
     cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
     text = f"The Triton kernels cannot be used on {device} ({cause}). Using the slower torch ops."
@@ -121,17 +124,17 @@ def _copy(state: State, device: torch.device) -> State:
 
 
 def _talking_day(protocol: Protocol, state: State, first: int) -> int:
-    """The first replica's next one. A silent day would try little."""
+    """The first replica's next talking day. A silent day would check little."""
     days = torch.arange(first, first + 16 * protocol.estimator.every, device="cpu")
     keys = random.keys(state.streams[:, :1, :1], days)[..., None, None]
     talk = protocol.estimator.talk(keys, days)
     return first if talk is None else first + int(talk.flatten().byte().argmax())
 
 
-def _agree(ours: Tensor, theirs: Tensor, n: int) -> bool:
+def _agree(checked: Tensor, reference: Tensor, n: int) -> bool:
     """Up to float32's rounding, which may move a pick among a million experts to a neighbour."""
-    if not theirs.is_floating_point():
-        return torch.allclose(ours.cpu().double(), theirs.double(), rtol=1e-5, atol=n * 1e-5)
-    slack = 1e-4 * float(torch.linalg.vector_norm(theirs, torch.inf)) + 1e-9
-    parts = zip(*(k.flatten().split(_MOST_FOR_TORCH) for k in (ours, theirs)), strict=True)
+    if not reference.is_floating_point():
+        return torch.allclose(checked.cpu().double(), reference.double(), rtol=1e-5, atol=n * 1e-5)
+    slack = 1e-4 * float(torch.linalg.vector_norm(reference, torch.inf)) + 1e-9
+    parts = zip(*(k.flatten().split(_MOST_FOR_TORCH) for k in (checked, reference)), strict=True)
     return all(torch.allclose(one.cpu(), other, 0, slack) for one, other in parts)
