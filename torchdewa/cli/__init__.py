@@ -13,7 +13,7 @@ from . import compare, download, reproduce
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="torchdewa",
-        description="Pick the best of n experts online when their costs are spread over s servers.",
+        description="Rank models from their results, or rerun the distributed experts paper.",
     )
     parser.add_argument("--version", action="version", version=f"torchdewa {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

@@ -10,8 +10,8 @@ from typing import Any
 
 import platformdirs
 import torch
-from tqdm import tqdm
 
+from ..support.progress import bar
 from ..support.text import printable, slug
 
 _WRITTEN = ".", "results.json", "results.csv", "models.csv"  # The output folder, and its tables.
@@ -81,7 +81,7 @@ def _home_outside(read: Path | None) -> Path:
 
 def progress(total: int) -> Any:
     """A bar that shows on a terminal, once the work has taken a second."""
-    return tqdm(total=total, unit=" days", unit_scale=True, delay=1, leave=False, disable=None)
+    return bar(None, total=total, unit=" days", unit_scale=True, delay=1, leave=False)
 
 
 def table(rows: Sequence[Sequence[str]], align: str) -> str:

@@ -11,9 +11,9 @@ import shlex
 
 import torch
 
-from ..evaluation.comparison import Row, compare, write_csv
+from ..evaluation.comparison import LearnerSummary, compare, write_csv
 from ..evaluation.lineups import budget_lineup, usual_lineup
-from ..evaluation.ranking import Model, rank_models, weighted
+from ..evaluation.ranking import RankedModel, rank_models, weighted
 from ..evaluation.replay import replay
 from ..primitives.aggregation import exponent, name_of
 from ..readers.named_costs import NamedCosts
@@ -105,8 +105,8 @@ def run(options: argparse.Namespace) -> None:
         cautions=verdict.cautions,
     )
     (folder / "results.json").write_text(results + "\n")
-    write_csv(folder / "results.csv", Row, comparison.rows)
-    write_csv(folder / "models.csv", Model, comparison.models)
+    write_csv(folder / "results.csv", LearnerSummary, comparison.rows)
+    write_csv(folder / "models.csv", RankedModel, comparison.models)
     picture = folder / "comparison.png"
     lead = "Best" if verdict.clear else "First, with no clear lead"
     over = f"l{p:g} norm" if is_norm else str(name_of(p))

@@ -42,7 +42,8 @@ def other_winners(options: argparse.Namespace, data: NamedCosts) -> list[str]:
         with contextlib.suppress(ValueError):
             other = _load(options, way)
             winner = leader(other, options.aggregation, options.rank_by)
-            if winner != best and other._reading.guessed <= data._reading.guessed:
+            is_less_sure = other._reading.guessed and not data._reading.guessed
+            if winner != best and not is_less_sure:
                 others.append(f"{flags_of(way)} gives {winner}")
     return [f"That depends on what counts: {'; '.join(others[:_SHOWN])}."] if others else []
 
@@ -55,7 +56,8 @@ def _cure(options: argparse.Namespace, ways: Iterable[Way]) -> str:
     has_hints = True
     for tries, (way, data) in enumerate(_answers(options, ways, {}), 1):
         if data is not None:
-            (guessing if data._reading.guessed else sure).append(flags_of(way))
+            found = guessing if data._reading.guessed else sure
+            found.append(flags_of(way))
             has_hints &= data._reading.why != Reading.why
         is_late = bool(sure or guessing) and time.monotonic() > deadline
         if is_late or len(sure) == _SHOWN or tries == _MOST_TRIES:

@@ -2,7 +2,7 @@
 
 import textwrap
 
-from ..evaluation.comparison import Comparison, Row
+from ..evaluation.comparison import Comparison, LearnerSummary
 from ..support.text import printable
 from .common import table
 from .verdict import Verdict, share_missing
@@ -34,9 +34,11 @@ def text(
     if with_learners:
         parts.append(_wrap(_what_it_took(comparison)))
         legend = _COLUMNS.format(day=day, server=server)
-        legend += "" if day == "day" else f" In the table, a day is one {day}."
+        if day != "day":
+            legend += f" In the table, a day is one {day}."
         parts += [_learners(comparison.rows), _wrap(legend)]
-    elif (race := comparison.race) and len(data.servers) >= _FEWEST_FOR_A_RACE:
+    elif comparison.race and len(data.servers) >= _FEWEST_FOR_A_RACE:
+        race = comparison.race
         parts.append(
             _wrap(
                 f"A Race would have paid for {race.share_scored:.0%} of these "
@@ -116,8 +118,8 @@ def _models(comparison: Comparison, over: str, top: int) -> str:
     return rows + (f"\nand {more:,} more: see --top, or models.csv" if more else "")
 
 
-def _learners(rows: list[Row]) -> str:
-    def cells(row: Row) -> list[str]:
+def _learners(rows: list[LearnerSummary]) -> str:
+    def cells(row: LearnerSummary) -> list[str]:
         return [
             row.learner,
             _digits(row.regret, 3),

@@ -90,7 +90,8 @@ def load(options: argparse.Namespace) -> NamedCosts:
     path = options.file or sample_path()
 
     def given(flags: dict[str, str]) -> dict[str, Any]:
-        return {name: value for name in flags if (value := getattr(options, name)) is not None}
+        values = {name: getattr(options, name) for name in flags}
+        return {name: value for name, value in values.items() if value is not None}
 
     if is_hpob(path):
         # Its numbers are accuracies in any case.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..evaluation.ranking import Model, costs_by_task, leader, standard_errors, view
+from ..evaluation.ranking import RankedModel, costs_by_task, leader, standard_errors, view
 from ..readers.named_costs import NamedCosts
 from ..support.text import counted, listed
 
@@ -20,7 +20,7 @@ class Verdict(NamedTuple):
     clear: bool
 
 
-def verdict_on(data: NamedCosts, models: list[Model], p: float, by: str) -> Verdict:
+def verdict_on(data: NamedCosts, models: list[RankedModel], p: float, by: str) -> Verdict:
     reading = data._reading
     best = models[0]
     days, n, s = data.costs.shape
@@ -52,12 +52,14 @@ def verdict_on(data: NamedCosts, models: list[Model], p: float, by: str) -> Verd
     )
 
 
-def share_missing(model: Model) -> str:
+def share_missing(model: RankedModel) -> str:
     """It is never rounded to none or to all."""
     share = 1 - model.coverage
     if share <= 0:
         return ""
-    return "<1%" if share < 0.01 else ">99%" if share > 0.99 else f"{share:.0%}"
+    if share < 0.01:
+        return "<1%"
+    return ">99%" if share > 0.99 else f"{share:.0%}"
 
 
 def _on_the_margin(data: NamedCosts, p: float, by: str) -> str:
@@ -83,7 +85,7 @@ def _on_the_margin(data: NamedCosts, p: float, by: str) -> str:
     )
 
 
-def _on_tasks(data: NamedCosts, models: list[Model]) -> list[str]:
+def _on_tasks(data: NamedCosts, models: list[RankedModel]) -> list[str]:
     """Check the mean against leaving out each task, and against the mean rank."""
     best = models[0]
     tiers = data._reading.tiers
@@ -114,7 +116,7 @@ def _on_tasks(data: NamedCosts, models: list[Model]) -> list[str]:
     return found
 
 
-def _on_gaps(data: NamedCosts, models: list[Model]) -> list[str]:
+def _on_gaps(data: NamedCosts, models: list[RankedModel]) -> list[str]:
     best = models[0]
     reading = data._reading
     found = []
@@ -127,10 +129,9 @@ def _on_gaps(data: NamedCosts, models: list[Model]) -> list[str]:
     if rivals:
         rival = max(rivals, key=lambda model: model.shared_cells)
         cells = reading.units[1] if len(data.costs) == 1 else "cell"
-        cells += "s" * (rival.shared_cells > 1)
         found.append(
             f"{best.name} wins only through the filled cells: {rival.name} is ahead of "
-            f"{best.name} on the {rival.shared_cells:,} {cells} that both have."
+            f"{best.name} on the {counted(rival.shared_cells, cells)} that both have."
         )
     least_first = sorted(models, key=lambda model: model.coverage)
     short = [f"{share_missing(m)} of {m.name}'s" for m in least_first if m.coverage < 1]
@@ -143,7 +144,8 @@ def _on_gaps(data: NamedCosts, models: list[Model]) -> list[str]:
 def _on_choices(data: NamedCosts, best: str, p: float, by: str) -> list[str]:
     reading = data._reading
     found = []
-    if reading.guessed and (other := leader(data, p, by, worst=True)) != best:
+    other = leader(data, p, by, worst=True) if reading.guessed else best
+    if other != best:
         way, flag = ("lower", "--minimize") if reading.higher else ("higher", "--maximize")
         found.append(f"The direction is a guess. If {way} is better ({flag}), {other} leads.")
     if by == "mean" and reading.timed and len(data.costs) > 1:

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from ..learners.base import Learner
-from ..learners.board import mean_of
+from ..learners.log import mean_of
 from ..readers.named_costs import NamedCosts
 from ..support.text import slugs, spreadsheet_text
-from .ranking import Model
+from .ranking import RankedModel
 from .replay import Replay
 from .simulation import Simulation, simulate_together
 
@@ -20,7 +20,7 @@ UNDECIDED = "undecided"
 
 
 @dataclass(frozen=True)
-class Row:
+class LearnerSummary:
     """One learner's means over its replicas. `regret` is the average for a day."""
 
     learner: str
@@ -39,8 +39,8 @@ class Row:
 @dataclass(frozen=True)
 class Comparison:
     data: NamedCosts
-    models: list[Model]
-    rows: list[Row]
+    models: list[RankedModel]
+    rows: list[LearnerSummary]
     simulations: dict[str, Simulation]
     rank_by: str = "mean"
     race: Replay | None = None
@@ -83,7 +83,7 @@ class Comparison:
         return json.dumps(report, indent=2)
 
 
-def write_csv(path: Path, kind: type, rows: list[Row] | list[Model]) -> None:
+def write_csv(path: Path, kind: type, rows: list[LearnerSummary] | list[RankedModel]) -> None:
     # The mark tells Excel that this is UTF-8.
     with path.open("w", newline="", encoding="utf-8-sig") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
@@ -96,7 +96,7 @@ def write_csv(path: Path, kind: type, rows: list[Row] | list[Model]) -> None:
 def compare(
     learners: Mapping[str, Learner],
     data: NamedCosts,
-    models: list[Model],
+    models: list[RankedModel],
     log_dir: Path,
     advance: Callable[[int], Any],
 ) -> Comparison:
@@ -110,14 +110,14 @@ def compare(
     return Comparison(data, models, rows, simulations)
 
 
-def _row(label: str, learner: Learner, result: Simulation, data: NamedCosts) -> Row:
+def _row(label: str, learner: Learner, result: Simulation, data: NamedCosts) -> LearnerSummary:
     regret = result.regret[-1]
     days = len(result.regret)
     words = float(result.words[-1].double().mean())
     probs = learner.probs.cpu()
     informed = (probs.amax(-1) > probs.amin(-1)) | (learner.n == 1)
     votes = probs.argmax(-1)[informed].bincount(minlength=1)
-    return Row(
+    return LearnerSummary(
         learner=label,
         regret=float(regret.mean()),
         regret_std=float(regret.std()) if len(regret) > 1 else 0.0,

@@ -7,6 +7,10 @@ import numpy as np
 # Student's t at 97.5%, for 1 to 19 degrees of freedom.
 _T = [12.71, 4.3, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26, 2.23, 2.2, 2.18, 2.16, 2.14, 2.13]
 _T += [2.12, 2.11, 2.1, 2.09]
+_NORMAL = 1.96  # The same for many degrees of freedom.
+_T_EXCESS = 2.55  # Beyond the table, t exceeds that by about this over the degrees of freedom.
+# Longer blocks allow for longer memory in time, and fewer of them give a rougher margin.
+_FEWEST_BLOCKS = 4
 _MOST_BLOCKS = 20
 _ROUNDING = 1e-12
 
@@ -27,7 +31,8 @@ def margins(gaps: np.ndarray, weights: np.ndarray, timed: bool) -> np.ndarray:
     day_shares = shares.sum(1)[is_heard]
     if timed:
         days = len(day_shares)
-        blocks = np.array_split(np.arange(days), min(days, max(4, math.isqrt(days)), _MOST_BLOCKS))
+        count = min(days, max(_FEWEST_BLOCKS, math.isqrt(days)), _MOST_BLOCKS)
+        blocks = np.array_split(np.arange(days), count)
         starts = [block[0] for block in blocks]
         day_errors = np.add.reduceat(day_errors, starts, 1)
         day_shares = np.add.reduceat(day_shares, starts)
@@ -40,13 +45,13 @@ def margins(gaps: np.ndarray, weights: np.ndarray, timed: bool) -> np.ndarray:
     found[found <= _ROUNDING * np.abs(counted).max(1)] = 0
     # A few passes in a row show no spread.
     are_passes = ((counted == 0) | (np.abs(counted) == 1)).all(1)
-    least = 1.96 * np.sqrt(((gaps * shares) ** 2).sum((1, 2)))
+    least = _NORMAL * np.sqrt(((gaps * shares) ** 2).sum((1, 2)))
     return np.where(are_passes, np.maximum(found, least), found)
 
 
 def margins_of_errors(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The same from the standard errors of independent gaps, `[models, servers]`."""
-    return 1.96 * np.linalg.norm(errors * weights, axis=1) / weights.sum()
+    return _NORMAL * np.linalg.norm(errors * weights, axis=1) / weights.sum()
 
 
 def _of_groups(errors: np.ndarray, shares: np.ndarray) -> np.ndarray | None:
@@ -59,5 +64,5 @@ def _of_groups(errors: np.ndarray, shares: np.ndarray) -> np.ndarray | None:
     if len(shares) < 2:
         return None
     freedom = max(int(1 / (shares**2).sum() + 1e-6) - 1, 1)
-    t = _T[freedom - 1] if freedom <= len(_T) else 1.96 + 2.55 / freedom
+    t = _T[freedom - 1] if freedom <= len(_T) else _NORMAL + _T_EXCESS / freedom
     return t * np.sqrt((errors**2 / np.maximum(1 - shares, 1e-12)).sum(1))

@@ -43,6 +43,7 @@ PRINTED = {
     ("bernoulli", "BASE-M-P"): (0.0729, 0.7718, 0.0706, 0.1182),
 }
 
+_LEARNERS_IN_A_TABLE = 6
 STREAMS = {"gaussian": streams.gaussian, "bernoulli": streams.bernoulli}
 LETTERS = {"sum": "S", "max": "M"}
 
@@ -55,7 +56,10 @@ class Setting(NamedTuple):
 
     def printed(self, learner: str) -> float | None:
         entries = PRINTED.get((self.stream, learner))
-        return entries and entries[2 * self.sparse + (self.b_e > 1)]
+        if entries is None:
+            return None
+        at_one, at_n = entries[2:] if self.sparse else entries[:2]
+        return at_one if self.b_e == 1 else at_n
 
 
 SETTINGS = [Setting(*parts) for parts in itertools.product(STREAMS, LETTERS, (False, True), DAYS)]
@@ -76,8 +80,10 @@ class Experiments:
 
     def total_days(self) -> int:
         """What `advance` is told in all."""
-        tables = sum(6 * self.days(setting.b_e) for setting in SETTINGS)
-        return tables + (2 + 2) * len(LETTERS) * len(SWEEP) * self.days(N)
+        tables = sum(_LEARNERS_IN_A_TABLE * self.days(setting.b_e) for setting in SETTINGS)
+        one_sweep = len(LETTERS) * len(SWEEP) * self.days(N)
+        # `sweep` has two learners for each, and `tradeoff` has one on each stream.
+        return tables + (2 + len(STREAMS)) * one_sweep
 
     def table(self, setting: Setting) -> dict[str, Curve]:
         """The six learners of one setting."""

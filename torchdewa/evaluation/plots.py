@@ -1,5 +1,6 @@
 """The pictures. They use no pyplot, so they need no display and leave its state alone."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -34,7 +35,9 @@ def save(figure: Figure, path: Path) -> None:
         handles, labels = panel.get_legend_handles_labels()
         entries |= zip(labels, handles, strict=True)
     if entries:
-        columns = -(-len(entries) // -(-len(entries) // (6 if len(figure.axes) > 3 else 4)))
+        most_in_a_row = 6 if len(figure.axes) > 3 else 4
+        rows = math.ceil(len(entries) / most_in_a_row)
+        columns = math.ceil(len(entries) / rows)
         figure.legend(
             entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
         )

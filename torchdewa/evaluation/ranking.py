@@ -18,7 +18,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
-class Model:
+class RankedModel:
     name: str
     cost: float  # The mean a day, over the servers as the aggregation has it.
     behind: float
@@ -32,7 +32,7 @@ class Model:
     wins: int  # On how many of those it is first, alone or not.
 
 
-def rank_models(data: NamedCosts, p: float, by: str = "mean") -> list[Model]:
+def rank_models(data: NamedCosts, p: float, by: str = "mean") -> list[RankedModel]:
     """Best first, by their "mean" day, by each one's "last" or "best" day, or by mean "rank"."""
     data = view(data, p, by)
     ranks = data.costs[0].numpy() if by == "rank" else ranks_by_task(data)
@@ -51,7 +51,7 @@ def rank_models(data: NamedCosts, p: float, by: str = "mean") -> list[Model]:
     tiers = _tiers(data)
     is_beaten = (gaps > spreads + _ROUNDING * abs(costs[best])) | (tiers > tiers[best])
     return [
-        Model(
+        RankedModel(
             name=data.experts[i],
             cost=float(costs[i]),
             behind=float(costs[i] - costs[best]),

@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ..backends.cpu.tabs import Tab
+from ..backends.cpu.compile_policy import CompilePolicy
 from ..core import checkpoint, inputs
 from ..core.inputs import ArrayLike
 from ..distributed.messages import Message
 from ..distributed.wrapper import Distributed
 from ..learners.base import Learner, require_learner
-from ..learners.board import Board, mean_of
+from ..learners.log import LearnerLog, mean_of
 from ..primitives.aggregation import aggregate_present, exponent
 from ..primitives.devices import is_mps, widen
 from ..support.arguments import FilePath
 
 FORMAT_VERSION = 1
-_TAB = Tab(price=2.0)
+_COMPILE_POLICY = CompilePolicy(compile_seconds=2.0)
 
 
 @functools.cache
@@ -91,7 +91,9 @@ class RegretMeter:
         self._paid = np.zeros(learner.runs or 1)
         self._start = float(learner.day), mean_of(learner.accountant.words)
         leads = self._ranks is None or self._ranks._star.rank == 0
-        self._board = Board(log_dir, learner, names) if log_dir is not None and leads else None
+        self._log_file = (
+            LearnerLog(log_dir, learner, names) if log_dir is not None and leads else None
+        )
 
     def update(
         self, costs: ArrayLike, played: ArrayLike | int, *, present: ArrayLike | None = None
@@ -100,7 +102,7 @@ class RegretMeter:
         if self._quick and present is None and self._add_quickly(costs, played):
             return
         if self._ranks is None:
-            with _TAB.running():
+            with _COMPILE_POLICY.timing():
                 true, picks, mask = self._read(costs, played, present, range(self.learner.s))
             polls = servers_present(mask, len(true), self.learner.s)
         else:
@@ -114,7 +116,7 @@ class RegretMeter:
         pick = played.tolist() if type(played) is Tensor else played
         plain = day is not None and type(pick) is int and 0 <= pick < self._shape[0]
         given = self._totals, self._paid, self._p, self._signed, day, pick
-        if not (plain and _TAB.attempt("a day", lambda: _kernel()(*given), self._eager)):
+        if not (plain and _COMPILE_POLICY.attempt("a day", lambda: _kernel()(*given), self._eager)):
             return False
         self._count(1, self._shape[1])
         return True
@@ -127,13 +129,15 @@ class RegretMeter:
         costs = inputs.as_tensor(self.learner._engine.labels.align(costs)[0])
         many = costs.ndim == 3
         costs = inputs.as_costs(costs, learner.n, len(servers), days=many)
-        costs, days = (costs, len(costs)) if many else (costs[None], None)
+        days = len(costs) if many else None
+        if not many:
+            costs = costs[None]
         if self._ranks is None:
             mask = inputs.as_present(present, learner.s, costs.device, days)
         else:
             mask = self._ranks._days.own_mask(present, days)
         picks = inputs.as_tensor(played, "`played`").cpu()
-        shape = [len(costs)] * many + [learner.runs] * (learner.runs is not None)
+        shape = [size for size in (days, learner.runs) if size is not None]
         in_range = ((picks >= 0) & (picks < learner.n)).all()
         if picks.is_floating_point() or list(picks.shape) != shape or not in_range:
             raise ValueError(
@@ -152,7 +156,7 @@ class RegretMeter:
         picks = []
         n = self.learner.n
 
-        def speak() -> Message:
+        def own_message() -> Message:
             true, own, mask = self._read(costs, played, present, ranks.servers)
             picks.append(own)
             here = np.full(len(true), len(ranks.servers)) if mask is None else mask.sum(1).cpu()
@@ -165,7 +169,7 @@ class RegretMeter:
             true = true_costs(parts.view(len(here), n, len(heard)), here > 0, self._p)
             return [true.numpy().ravel(), here.sum().numpy().ravel()]
 
-        true, polls = ranks._star.exchange(speak, join)
+        true, polls = ranks._star.exchange(own_message, join)
         return torch.from_numpy(true.copy()).view(-1, n), picks[0], int(polls[0])
 
     def _add(self, true: Tensor, picks: Tensor, polls: int) -> Tensor:
@@ -179,10 +183,10 @@ class RegretMeter:
         return paid - totals.amin(1, keepdim=True)
 
     def _count(self, days: int, polls: int) -> None:
-        self.day = self.day + days
-        self._polls = self._polls + polls
-        if self._board is not None and self._board.is_due(self.day):
-            self._board.log(self.day, self.ewa_words, self.regret)
+        self.day += days
+        self._polls += polls
+        if self._log_file is not None and self._log_file.is_due(self.day):
+            self._log_file.log(self.day, self.ewa_words, self.regret)
 
     def state_dict(self) -> dict[str, Tensor]:
         """Save it beside the learner's, and a resumed curve goes on where it stopped."""
@@ -196,12 +200,13 @@ class RegretMeter:
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         checkpoint.read_header(state_dict, FORMAT_VERSION)
         checkpoint.require_like(self.state_dict(), state_dict)
-        self._totals[:], self._paid[:] = (state_dict[k].tolist() for k in ("totals", "paid"))
+        self._totals[:] = state_dict["totals"].tolist()
+        self._paid[:] = state_dict["paid"].tolist()
         self.day, self._polls = state_dict["counts"].tolist()
         self._start = tuple(state_dict["start"].tolist())
-        if self._board is not None:
-            self._board.origin = int(self._start[0])
-            self._board.first_words = self._start[1]
+        if self._log_file is not None:
+            self._log_file.origin = int(self._start[0])
+            self._log_file.first_words = self._start[1]
 
     @property
     def totals(self) -> Tensor:
@@ -231,11 +236,11 @@ class RegretMeter:
 
     def close(self) -> None:
         """Log the last day, and finish writing."""
-        if self._board is not None:
-            if self.day > self._board.written:
-                self._board.log(self.day, self.ewa_words, self.regret)
-            self._board.close()
-            self._board = None
+        if self._log_file is not None:
+            if self.day > self._log_file.written:
+                self._log_file.log(self.day, self.ewa_words, self.regret)
+            self._log_file.close()
+            self._log_file = None
 
     def __repr__(self) -> str:
         """With `runs`, the regrets are means over the replicas."""

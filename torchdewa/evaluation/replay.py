@@ -7,8 +7,10 @@ import numpy as np
 from ..readers.named_costs import NamedCosts
 from ..selection.race import Race
 
-_MOST_CELLS = 3_000_000  # In all the runs, which keeps the replay to a few seconds,
-_MOST_MODELS = 1000  # as this does.
+# These keep the replay to a few seconds.
+_MOST_RUNS = 5
+_MOST_CELLS = 3_000_000  # In all the runs.
+_MOST_MODELS = 1000
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Replay:
 def replay(data: NamedCosts, seed: int, runs: int) -> Replay | None:
     """None unless the data is one day of every model on every server, and of a modest size."""
     days, n, s = data.costs.shape
-    runs = min(runs, 5, _MOST_CELLS // data.costs.numel())
+    runs = min(runs, _MOST_RUNS, _MOST_CELLS // data.costs.numel())
     plain = data._filled is None and data.weights is None and not data._reading.tiers
     if not (days == 1 and min(n, s) > 1 and n <= _MOST_MODELS and runs and plain):
         return None

@@ -100,15 +100,13 @@ def simulate_together(
     require_learner(first)
     names = costs.experts if isinstance(costs, NamedCosts) else None
     chunks = _chunks(first, costs, None if days is None else integer("days", days), present)
+    folders = log_dirs or [None] * len(learners)
     with contextlib.ExitStack() as stack:
         players: list[_Player] = []
         for chunk, mask in chunks:
-            players = players or [  # Only now, so that bad costs leave no log behind.
-                stack.enter_context(_Player(learner, log_dir, names))
-                for learner, log_dir in zip(
-                    learners, log_dirs or [None] * len(learners), strict=True
-                )
-            ]
+            if not players:  # Only now, so that bad costs leave no log behind.
+                for learner, log_dir in zip(learners, folders, strict=True):
+                    players.append(stack.enter_context(_Player(learner, log_dir, names)))
             true = true_costs(chunk, mask, exponent(first.aggregation))
             for player in players:
                 player.play(chunk, mask, true)
@@ -130,7 +128,7 @@ class _Player(RegretMeter):
         start = 0
         while start < len(costs):
             # The log reads the learner's state, so a run must end on each logged day.
-            span = len(costs) if self._board is None else self._board.due - self.day
+            span = len(costs) if self._log_file is None else self._log_file.due - self.day
             days = slice(start, start + span)
             mask = None if present is None else present[days]
             picks, words = self.learner._engine.run(costs[days], mask, words=True)

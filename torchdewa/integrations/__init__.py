@@ -1,1 +1,1 @@
-"""Flower, Lightning and scikit-learn. Each module needs the extra of its name."""
+"""Flower, Inspect, Lightning and scikit-learn. Each package names the extra that it needs."""

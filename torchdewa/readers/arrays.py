@@ -9,22 +9,22 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..support.text import listed
+from . import words
 from .filling import CURE, Grid
-from .formats import words
 from .layout import direction
 from .named_costs import check_cells, check_unpacked, chosen, numbered
-from .options import Options, Reading
+from .options import Reading, ReadOptions
 
 _EXTRAS = ("days", "experts", "servers", "present")
 
 
-def read_npy(path: Path, stem: str, options: Options) -> Grid:
+def read_npy(path: Path, stem: str, options: ReadOptions) -> Grid:
     with path.open("rb") as file:
         costs = _read_array(file, path.stat().st_size, options.max_cells)
     return _assemble(costs, {}, [], stem, options, [])
 
 
-def read_npz(path: Path, stem: str, options: Options) -> Grid:
+def read_npz(path: Path, stem: str, options: ReadOptions) -> Grid:
     """The array that `cost` names, or else "costs" or the only one; and the `_EXTRAS`."""
     key = options.headers["cost"]
     max_cells = options.max_cells
@@ -49,8 +49,10 @@ def read_npz(path: Path, stem: str, options: Options) -> Grid:
 
 
 def _read_array(file: IO[bytes], size: int, max_cells: int) -> np.ndarray:
-    old = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    if npy.read_magic(file) == (1, 0):
+        shape, _, dtype = npy.read_array_header_1_0(file)
+    else:
+        shape, _, dtype = npy.read_array_header_2_0(file)
     if dtype.hasobject:
         raise ValueError(
             "it holds pickled objects, which are unsafe to load. "
@@ -68,7 +70,7 @@ def _assemble(
     extras: dict[str, np.ndarray],
     names: list[str],
     stem: str,
-    options: Options,
+    options: ReadOptions,
     notes: list[str],
 ) -> Grid:
     if options.where or options.weight or options.models_in:
@@ -94,7 +96,8 @@ def _assemble(
     present = extras.get("present", np.ones(costs.shape[::2], bool))
     if present.dtype != bool or present.shape != costs.shape[::2]:
         raise ValueError(f"'present' must be bools of shape {list(costs.shape[::2])}.")
-    if options.missing == "error" and (bad := ~np.isfinite(costs) & present[:, None]).any():
+    bad = ~np.isfinite(costs) & present[:, None] if options.missing == "error" else np.zeros(0)
+    if bad.any():
         day, expert, server = np.unravel_index(bad.argmax(), bad.shape)
         raise ValueError(
             f"it holds {costs[day, expert, server]:g} on day {days[day]}, for expert "

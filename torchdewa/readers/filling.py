@@ -64,10 +64,10 @@ def to_costs(grid: Grid, missing: str) -> NamedCosts:
         if missing == "cautious" and reading.timed and _hold_last(costs, gaps, filled):
             notes.append(f"After its last {reading.units[0]}, a model never does better than then.")
         np.copyto(costs, 0, where=~present[:, None])
-    notes += [caution for caution in reading.cautions if caution not in reading.doubts]
-    for doubt in reading.doubts:
-        notes.append(f"Warning: {doubt}")
-        warn(doubt, UserWarning)
+    notes += [caution for caution in reading.cautions if caution not in reading.warnings]
+    for warning in reading.warnings:
+        notes.append(f"Warning: {warning}")
+        warn(warning, UserWarning)
     mask = None if present.all() else torch.from_numpy(present)
     weights = None if grid.weights is None else torch.from_numpy(grid.weights)
     return NamedCosts(
@@ -108,7 +108,8 @@ def _fill(
     total = (gaps | diverged | finite).sum()
     worst = costs.max(where=finite, initial=-np.inf)
     best = costs.min(where=finite, initial=np.inf)
-    ruin = min(float(worst) + float(worst - best or max(abs(worst), 1)), np.finfo(costs.dtype).max)
+    spread = float(worst - best) or max(abs(float(worst)), 1)
+    diverged_cost = min(float(worst) + spread, np.finfo(costs.dtype).max)
     if gaps.any():
         counts = finite.sum(1, keepdims=True)
         if missing != "worst":
@@ -121,10 +122,10 @@ def _fill(
             f"{'worst' if missing == 'worst' else 'mean'} of the other models there."
         )
     if diverged.any():
-        costs[diverged] = ruin
+        costs[diverged] = diverged_cost
         who = listed(map(repr, (experts[i] for i in np.flatnonzero(diverged.any((0, 2))))))
         notes.append(
             f"Filled {diverged.sum():,} of {total:,} cells, which were infinite, with a cost of "
-            f"{ruin:.4g}, worse than any other. They are of {who}."
+            f"{diverged_cost:.4g}, worse than any other. They are of {who}."
         )
     return notes

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from ..support.arguments import FilePath, choice, flag, integer
+from ..support.progress import bar
 from ..support.text import listed
 from .files import existing, reading
 from .hpob_json import SPLITS, Accuracies, open_split, read_accuracies
@@ -56,11 +56,9 @@ def load_hpob(
     file_path = existing(path)
     with reading(file_path):
         with open_split(file_path, split, max_cells) as (file, size):
-            shown = None if progress else True
-            with tqdm(
-                total=size, unit="B", unit_scale=True, delay=1, leave=False, disable=shown
-            ) as bar:
-                accuracies = read_accuracies(file, max_cells, bar.update)
+            style = {"unit": "B", "unit_scale": True, "delay": 1, "leave": False}
+            with bar(None if progress else False, total=size, **style) as shown:
+                accuracies = read_accuracies(file, max_cells, shown.update)
         usable = {
             space: [name for name, y in accuracies[space].items() if len(y) >= (days or 1)]
             for space in _chosen(accuracies, spaces)
@@ -167,7 +165,9 @@ def _notes(accuracies: Accuracies, block: _Block, by_dataset: bool, days: int) -
     def sentences(what: str, kept: Sequence[str], everything: Sequence[str]) -> list[str]:
         dropped = [name for name in everything if name not in kept]
         told = [f"Kept {len(kept)} of {len(everything)} {what}: {', '.join(kept)}."]
-        return told + [f"Dropped {what}: {', '.join(dropped)}."] * bool(dropped)
+        if dropped:
+            told.append(f"Dropped {what}: {', '.join(dropped)}.")
+        return told
 
     notes = sentences("spaces", list(block), list(accuracies))
     if by_dataset:
@@ -177,4 +177,6 @@ def _notes(accuracies: Accuracies, block: _Block, by_dataset: bool, days: int) -
         for space, kept in block.items():
             notes.append(" ".join(sentences(f"datasets of {space}", kept, list(accuracies[space]))))
     longest = max(len(accuracies[space][name]) for space in block for name in block[space])
-    return notes + [f"Kept the first {days} of up to {longest} steps."] * (days < longest)
+    if days < longest:
+        notes.append(f"Kept the first {days} of up to {longest} steps.")
+    return notes

@@ -24,6 +24,7 @@ SPLITS = {
 
 Accuracies = dict[str, dict[str, "array[float]"]]
 
+_DEPTH_CHANGE = {"start_map": 1, "start_array": 1, "end_map": -1, "end_array": -1}
 _LAYOUT = 'HPO-B has the layout {space: {dataset: {"y": [accuracies]}}}'
 
 
@@ -76,7 +77,8 @@ def read_accuracies(file: IO[bytes], max_cells: int, advance: Callable[[int], An
     total = 0
     try:
         for space in _keys(events, "the file"):
-            tasks = spaces[space] = {}
+            tasks: dict[str, array[float]] = {}
+            spaces[space] = tasks
             for dataset in _keys(events, f"space {space}"):
                 task = f"dataset {dataset} of space {space}"
                 for key in _keys(events, task):
@@ -113,8 +115,7 @@ def _keys(events: Iterator[tuple[str, Any]], what: str) -> Iterator[str]:
 def _skip(events: Iterator[tuple[str, Any]]) -> None:
     depth = 0
     for event, _ in events:
-        if event != "number":
-            depth += event.startswith("start") - event.startswith("end")
+        depth += _DEPTH_CHANGE.get(event, 0)
         if depth == 0:
             return
 
@@ -152,8 +153,8 @@ def is_hpob(path: Path) -> bool:
         depth = 0
         key = None
         for event, value in itertools.islice(ijson.basic_parse(_Utf8(file, int)), 10_000):
-            if (event, depth) == ("start_array", 3) and key in ("X", "y"):
+            if event == "start_array" and depth == 3 and key in ("X", "y"):
                 return True
-            depth = depth + event.startswith("start") - event.startswith("end")
+            depth += _DEPTH_CHANGE.get(event, 0)
             key = value
     return path.name in SPLITS.values()

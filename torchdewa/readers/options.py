@@ -16,7 +16,7 @@ _COLUMN_ARGUMENTS = "day", "expert", "server", "cost", "weight"
 _WAYS_SHOWN = 3
 
 
-class Options(NamedTuple):
+class ReadOptions(NamedTuple):
     """The arguments of `load_costs`."""
 
     headers: Headers
@@ -85,7 +85,7 @@ class Reading:
             says why.
         errors: By model, the standard error on each server, if the file has one day and says so.
         cost_notes: Those of the `notes` that matter only to the learners.
-        cautions: What could change the winner. The `doubts` among them are also warned of.
+        cautions: What could change the winner. `load_costs` also raises the `warnings` among them.
         other_ways: Those that are as plausible. The command says if one has another winner.
     """
 
@@ -103,14 +103,16 @@ class Reading:
     notes: list[str] = field(default_factory=list)
     cost_notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     other_ways: list[Way] = field(default_factory=list)
 
-    def doubt(self, sentence: str) -> None:
+    def warn_of(self, sentence: str) -> None:
+        """Add a caution that is a warning too."""
         self.cautions.append(sentence)
-        self.doubts.append(sentence)
+        self.warnings.append(sentence)
 
     def unclear(self, refusal: Unclear) -> None:
+        """The command refuses what is unclear, and `load_costs` warns of it."""
         if self.decisive:
             raise refusal
-        self.doubt(str(refusal)[0].upper() + str(refusal)[1:])
+        self.warn_of(str(refusal)[0].upper() + str(refusal)[1:])

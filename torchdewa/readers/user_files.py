@@ -11,7 +11,7 @@ from .files import existing, reading
 from .filling import to_costs
 from .formats.packed import unpack
 from .named_costs import MAX_CELLS, NamedCosts
-from .options import Options
+from .options import ReadOptions
 
 if TYPE_CHECKING:
     import pandas
@@ -80,7 +80,7 @@ def load_costs(
     return read(path, options_of(decisive=False, **{k: given[k] for k in given if k != "path"}))
 
 
-def options_of(*, decisive: bool, max_cells: int, missing: str, **given: Any) -> Options:
+def options_of(*, decisive: bool, max_cells: int, missing: str, **given: Any) -> ReadOptions:
     """Check the arguments of `load_costs`. Those that are None may be left out."""
     roles = "day", "expert", "server", "cost"
     for name in (*roles, "encoding", "weight"):
@@ -89,7 +89,8 @@ def options_of(*, decisive: bool, max_cells: int, missing: str, **given: Any) ->
     where = given.get("where")
     if not isinstance(where, Mapping | None):
         raise TypeError(f"`where` must be a dict from column to value, but got {where!r}.")
-    up, down = (flag(name, given.get(name, False)) for name in ("maximize", "minimize"))
+    up = flag("maximize", given.get("maximize", False))
+    down = flag("minimize", given.get("minimize", False))
     if up and down:
         raise ValueError("`maximize` (--maximize) and `minimize` (--minimize) exclude each other.")
 
@@ -99,30 +100,32 @@ def options_of(*, decisive: bool, max_cells: int, missing: str, **given: Any) ->
     def texts(_: str, value: Any) -> list[str]:
         return [value] if isinstance(value, str) else list(map(str, value))
 
-    return Options(
-        {role: given.get(role) for role in roles},
-        optional("experts", texts),
-        {str(column): value for column, value in (where or {}).items()},
-        choice("missing", missing, "error", "mean", "worst", "cautious"),
-        up if up or down else None,
-        optional("models_in", choice, "rows", "columns"),
-        given.get("weight"),
-        optional("dayfirst", flag),
-        optional("decimal", choice, ".", ","),
-        given.get("encoding"),
-        integer("max_cells", max_cells),
-        optional("progress", flag),
-        optional("include", texts),
-        optional("exclude", texts),
-        optional("table", integer),
-        decisive,
+    return ReadOptions(
+        headers={role: given.get(role) for role in roles},
+        experts=optional("experts", texts),
+        where={str(column): value for column, value in (where or {}).items()},
+        missing=choice("missing", missing, "error", "mean", "worst", "cautious"),
+        higher=up if up or down else None,
+        models_in=optional("models_in", choice, "rows", "columns"),
+        weight=given.get("weight"),
+        dayfirst=optional("dayfirst", flag),
+        decimal=optional("decimal", choice, ".", ","),
+        encoding=given.get("encoding"),
+        max_cells=integer("max_cells", max_cells),
+        progress=optional("progress", flag),
+        include=optional("include", texts),
+        exclude=optional("exclude", texts),
+        table=optional("table", integer),
+        decisive=decisive,
     )
 
 
-def read(source: Any, options: Options) -> NamedCosts:
+def read(source: Any, options: ReadOptions) -> NamedCosts:
     from . import arrays
-    from .formats import files, folders, frames, tool_table, tools
+    from .formats import files, folders, frames
     from .layout.decide import to_grid
+    from .tools.results import ToolReport
+    from .tools.table import table_of
 
     if hasattr(source, "columns") and not isinstance(source, str | os.PathLike):
         with reading("The DataFrame"):
@@ -140,8 +143,8 @@ def read(source: Any, options: Options) -> NamedCosts:
             if reader:
                 return to_costs(reader(unpacked, path.name, options), options.missing)
             content = files.read_file(kind, unpacked, options, path.name)
-            if isinstance(content, tools.Report):
-                content = tool_table.table_of({path.name: content}, options)
+            if isinstance(content, ToolReport):
+                content = table_of({path.name: content}, options)
             table = content
             hint = ("the file's name", path.name)
         return to_costs(

@@ -26,7 +26,7 @@ class Nodes:
         self._claims: dict[int, tuple[str, float]] = {}  # To a name that another node has.
         self._unnamed: set[int] = set()
 
-    def strangers(self, connected: Collection[int]) -> list[int]:
+    def unnamed_among(self, connected: Collection[int]) -> list[int]:
         """Note who is connected. Returns those that have yet to say who they are."""
         self.connected = list(connected)
         self.names = {node: name for node, name in self.names.items() if node in connected}

@@ -19,9 +19,13 @@ from ...support.arguments import FilePath, integer
 from . import checkpoint as stored
 from . import messages
 from .nodes import Nodes
-from .post import Post, Request
+from .outbox import Outbox, Request
 
 Job = dict[str, float | None]  # The models that a node was asked for, by key, and their scores.
+
+
+_USUAL_TIMEOUT = 3600  # Flower's default, in seconds. It holds until `start` gives another.
+_LEAST_MESSAGE_SIZE = 3  # models. A usual visit scores as many, and so takes one message.
 
 
 class SelectorStrategy(Strategy):
@@ -70,12 +74,12 @@ class SelectorStrategy(Strategy):
         for name, model in self.selector.models.items():
             messages.require_sendable(name, model)
         self._nodes = Nodes(self.selector)
-        self._post = Post(3600)
+        self._outbox = Outbox(_USUAL_TIMEOUT)
         self._began = 0.0
         self._jobs: dict[str, Job] = {}  # By node. The Selector gets each one when it is whole.
         self._heard: set[str] = set()  # The nodes that have finished one in this process.
-        self._most = max(3, math.ceil(budget * len(self.selector.models)))  # Models in a message,
-        self._fewer: dict[int, int] = {}  # and for a node that has lost one.
+        self._message_size = max(_LEAST_MESSAGE_SIZE, math.ceil(budget * len(self.selector.models)))
+        self._smaller_sizes: dict[int, int] = {}  # For the nodes that have lost a message.
         self._sizes: dict[str, int] = {}
         if self._path is not None:
             self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -105,7 +109,7 @@ class SelectorStrategy(Strategy):
         while len(list(grid.get_node_ids())) < self._min_nodes:
             log(INFO, "Waiting for %d nodes", self._min_nodes)
             time.sleep(1)
-        self._post.timeout = timeout
+        self._outbox.timeout = timeout
         arrays = initial_arrays or ArrayRecord()
         configs = train_config, evaluate_config
         result = super().start(
@@ -135,11 +139,13 @@ class SelectorStrategy(Strategy):
     ) -> Iterable[Message]:
         """Nothing is trained. This half of a round asks new nodes for their names and sizes."""
         self._grid = grid
-        post = self._post
+        outbox = self._outbox
         new = [
-            k for k in self._nodes.strangers(list(grid.get_node_ids())) if not post.waiting_for(k)
+            k
+            for k in self._nodes.unnamed_among(list(grid.get_node_ids()))
+            if not outbox.waiting_for(k)
         ]
-        return [post.write(node, [], messages.request({}, config)) for node in new]
+        return [outbox.write(node, [], messages.request({}, config)) for node in new]
 
     def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> tuple[None, None]:
         self._collect(replies, None)
@@ -159,7 +165,7 @@ class SelectorStrategy(Strategy):
         self.sent_bytes += sum(self._sizes[key] for _, keys in pieces for key in keys)
         self._began = time.monotonic()
         return [
-            self._post.write(
+            self._outbox.write(
                 node, keys, messages.request({models[k][0]: records[k] for k in keys}, config)
             )
             for node, keys in pieces
@@ -189,7 +195,7 @@ class SelectorStrategy(Strategy):
         question = self.selector.ask() if self.selector.shards else {}
         pieces = []
         for node, name in self._nodes.names.items():
-            if self._post.waiting_for(node):
+            if self._outbox.waiting_for(node):
                 continue
             job = {k: score for k, score in self._jobs.pop(name, {}).items() if k in models}
             if all(score is None for score in job.values()):
@@ -197,24 +203,23 @@ class SelectorStrategy(Strategy):
             if job:
                 self._jobs[name] = job
             rest = [key for key, score in job.items() if score is None]
-            count = math.ceil(len(rest) / self._fewer.get(node, self._most))
+            count = math.ceil(len(rest) / self._smaller_sizes.get(node, self._message_size))
             pieces += [(node, rest[k::count]) for k in range(count)]
         return pieces
 
     def _collect(self, replies: Iterable[Message], since: float | None) -> None:
-        for request, reply in self._post.collect(self._grid, replies, since):
+        for request, reply in self._outbox.collect(self._grid, replies, since):
             try:
                 self._take(request, reply)
             except (KeyError, TypeError, ValueError) as error:
                 who = self._nodes.label(request.node)
                 log(WARNING, "Node %s is absent in this round: %.200r", who, error)
         self._nodes.count_the_unnamed()
-        for node in filter(self._post.waiting_for, self._nodes.connected if since else ()):
-            log(
-                WARNING,
-                "Node %s is late. Its answers count when they come.",
-                self._nodes.label(node),
-            )
+        if not since:
+            return
+        for node in filter(self._outbox.waiting_for, self._nodes.connected):
+            who = self._nodes.label(node)
+            log(WARNING, "Node %s is late. Its answers count when they come.", who)
 
     def _take(self, request: Request, reply: Message | None) -> None:
         node, keys, _ = request
@@ -222,17 +227,19 @@ class SelectorStrategy(Strategy):
             reply.has_error() and reply.error.code == ErrorCode.MESSAGE_UNAVAILABLE
         ):
             if keys:
-                self._fewer[node] = max(len(keys) // 2, 1)
+                self._smaller_sizes[node] = max(len(keys) // 2, 1)
             raise ValueError("its answer did not come in time")
         if reply.has_error():
             raise ValueError(reply.error.reason)
         if not keys:
             self._nodes.admit(node, *messages.introduction_in(reply.content))
-        elif (job := self._jobs.get(self._nodes.names.get(node, ""))) is not None:
+            return
+        job = self._jobs.get(self._nodes.names.get(node, ""))
+        if job is not None:
             job.update(zip(keys, messages.scores_in(reply.content, len(keys)), strict=True))
 
     def _to_blame(self, name: str, heard: Mapping[str, Mapping[str, float]]) -> bool:
-        """One node with nothing but NaN must not fail a model: that takes a second witness."""
+        """One node with nothing but NaN must not fail a model: another node must agree."""
         if any(map(math.isfinite, heard[name].values())) or len(self._nodes.names) == 1:
             return False
         others = [own for other, own in heard.items() if other != name]

@@ -13,7 +13,7 @@ from ...selection.race import Race
 from ...support.arguments import choice, flag, share, warn
 from ...support.text import briefly_listed
 from .fingerprints import identify
-from .run import Run
+from .run import InspectRun
 
 # Of the options, these are the Race's or the Gate's. All others are those of `inspect_ai.eval`.
 _OWN_OPTIONS = frozenset(
@@ -138,7 +138,7 @@ def _run(
     maximize = flag("maximize", own.setdefault("maximize", True))
     own.setdefault("worst", 0.0 if maximize else 1.0)
 
-    run = Run(task, *choices, {k: v for k, v in options.items() if k not in _OWN_OPTIONS})
+    run = InspectRun(task, *choices, {k: v for k, v in options.items() if k not in _OWN_OPTIONS})
     own.setdefault("workers", run.workers)
     if own.get("fingerprint", True) is True:
         own["fingerprint"] = identify

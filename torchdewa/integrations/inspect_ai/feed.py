@@ -13,7 +13,7 @@ class TaskEnded(Exception):
     """The entry's task has failed or was cancelled, so the sample will not be run."""
 
 
-class Feed(SampleSource):
+class SampleFeed(SampleSource):
     """Inspect calls the methods of `SampleSource`, and the race calls `run` and `close`.
 
     Args:

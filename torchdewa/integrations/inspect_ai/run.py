@@ -18,7 +18,7 @@ from ...selection.gate import Gate
 from ...selection.race import Race
 from ...selection.scorer import add_note
 from . import entries, logs, samples
-from .feed import Feed, TaskEnded
+from .feed import SampleFeed, TaskEnded
 from .fingerprints import Entry
 from .scores import Headline
 
@@ -35,7 +35,7 @@ class _Stop(BrokenExecutor):
     """Ends the race. Unlike other exceptions, it does not count as a failure of the entry."""
 
 
-class Run(TaskSource):
+class InspectRun(TaskSource):
     """The race runs on Inspect's event loop, from when the first task is ready for samples.
 
     Attributes:
@@ -58,7 +58,7 @@ class Run(TaskSource):
         self._name_of = {id(entry): name for name, entry in self.entries.items()}
         self._id_of = {id(sample): sample_id for sample_id, sample in by_id.items()}
         self._feeds = {
-            name: Feed(own.epochs or 1, self._start_race) for name, own in self._tasks.items()
+            name: SampleFeed(own.epochs or 1, self._start_race) for name, own in self._tasks.items()
         }
         self._headlines = {name: Headline(own) for name, own in self._tasks.items()}
         self._unscored: dict[tuple[Hashable, samples.SampleId], str] = {}  # With the cause.

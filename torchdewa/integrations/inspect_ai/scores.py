@@ -11,14 +11,7 @@ from inspect_ai import Task
 from inspect_ai.log import EvalSample
 from inspect_ai.scorer import SampleScore
 
-try:
-    # The public `recompute_metrics` needs a whole log, which is not there before the run ends.
-    from inspect_ai._eval.task.results import eval_results
-except ImportError as error:
-    raise ImportError(
-        "This version of Inspect computes its metrics in a way that torchdewa does not know. "
-        "Upgrade torchdewa, or install inspect-ai 0.3.298."
-    ) from error
+from .metrics import headline_of
 
 _ByScorer = dict[str, SampleScore]  # The scores of one epoch of one sample.
 # The metric is checked after each of the first samples, and then at each multiple of their number.
@@ -51,24 +44,10 @@ class Headline:
         return value
 
     def _metric_of(self, scores: list[_ByScorer]) -> float:
-        task = self._task
         if not scores:
             return math.nan
-        results, _ = eval_results(
-            samples=len(scores),
-            scores=scores,
-            reducers=task.epochs_reducer,
-            scorers=task.scorer,
-            metrics=task.metrics,
-            headline_metric=task.headline_metric,
-        )
-        headline = results.headline
-        if headline is None or headline.metric is None:
-            raise ValueError("The task's scorer has no metric. Give it one, such as `accuracy()`.")
-        self.name = headline.metric
-        wanted = headline.scorer, headline.score, headline.reducer
-        found = next(s for s in results.scores if (s.scorer, s.name, s.reducer) == wanted)
-        return math.nan if found.scored_samples == 0 else float(found.metrics[self.name].value)
+        self.name, value = headline_of(self._task, scores)
+        return value
 
     def _require_a_mean(self) -> None:
         together = self._metric_of(self._epochs)

@@ -1,4 +1,4 @@
-"""The callback."""
+"""The callback that steps a Selector while Lightning trains."""
 
 import math
 import os
@@ -12,7 +12,7 @@ from ...selection import checkpoint
 from ...selection.selector import Selector
 from ...support.arguments import integer
 from ...support.stored import read_header, refusal
-from . import courier
+from . import internals
 
 FORMAT_VERSION = 1
 
@@ -53,12 +53,12 @@ class SelectorCallback(Callback):
         self._early = False  # Whether a fit is being set up, so that a loaded state has to wait.
         self._loaded: dict[str, Any] | None = None
         self._own_state: dict[str, Any] | None = None  # While the Selector shows the workers'.
-        self._address = courier.register(self)
+        self._address = internals.register(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if self._address[0] == os.getpid():  # A copy is a callback of its own.
-            self._address = courier.register(self)
+        if self._address.process == os.getpid():  # A copy is a callback of its own.
+            self._address = internals.register(self)
 
     @property
     def selector(self) -> Selector:
@@ -67,6 +67,7 @@ class SelectorCallback(Callback):
         After `ddp_spawn` or `ddp_fork`, one that was built in the workers has the results by
         name, but not the models.
         """
+        internals.collect(self._address)
         if self._selector is None:
             if self._build is None or self._run is None:
                 raise AttributeError("The Selector is built by the trainer. Call `fit` first.")
@@ -122,12 +123,12 @@ class SelectorCallback(Callback):
         prefix = f"callback_{self._place + 1}/" if self._place else ""
         curves = {prefix + tag: value for tag, value in curves.items() if math.isfinite(value)}
         for logger in trainer.loggers:  # At the step of `self.log`, as Lightning's monitors do.
-            logger.log_metrics(curves, trainer.fit_loop.epoch_loop._batches_that_stepped)
+            logger.log_metrics(curves, internals.logging_step(trainer))
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._address[0] != os.getpid():
+        if self._address.process != os.getpid():
             result = self.state_dict() | {"tolerance": self.selector._tolerance}
-            courier.send(trainer, self._address, result)
+            internals.send(trainer, self._address, result)
 
     def state_dict(self) -> dict[str, Any]:
         own = {"format_version": FORMAT_VERSION, "last_step": self._last}
@@ -143,7 +144,7 @@ class SelectorCallback(Callback):
         self._last = state_dict["last_step"]
 
     def _leave_the_last_fit(self, module: LightningModule) -> None:
-        """A Selector goes on only if it was here, and the module and its weights are the same."""
+        """Keep the last fit's Selector only if it ran in this process, on these same weights."""
         own = self._own_state
         self._own_state = None
         parts = {id(part) for part in (module, *module.parameters())}

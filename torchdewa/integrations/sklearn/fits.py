@@ -1,4 +1,4 @@
-"""The fits of one search: has scikit-learn make them, and keeps what they gave."""
+"""The fits of one search. scikit-learn makes them, and this keeps what they gave."""
 
 import collections
 import math

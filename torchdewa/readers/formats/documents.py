@@ -7,23 +7,24 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from . import tools
+from ..tools import harness, promptfoo, report_in
+from ..tools.results import ToolReport
 from .rows import from_records
 from .table import Table
 
 
-def read_json(path: Path, encoding: str, max_cells: int, name: str) -> Table | tools.Report:
+def read_json(path: Path, encoding: str, max_cells: int, name: str) -> Table | ToolReport:
     try:
         documents = _documents(path, encoding)
-        found = tools.HARNESS_SAMPLES.fullmatch(name)
+        found = harness.SAMPLES_FILE.fullmatch(name)
         if found:
             if "doc_id" in _record(*next(_documents(path, encoding))):
-                return tools.harness_samples(found[1], (_record(*row) for row in documents))
+                return harness.samples_in(found[1], (_record(*row) for row in documents))
         first = next(documents)
         second = next(documents, None)
         if second is None:
             return from_document(first[1], max_cells)
-        if tools.is_promptfoo_row(first[1]):
+        if promptfoo.is_row(first[1]):
             return from_document([row for _, row in (first, second, *documents)], max_cells)
         rows = (pair for part in ([first, second], documents) for pair in part)
         return from_records(((row, _record(row, value)) for row, value in rows), max_cells)
@@ -31,8 +32,8 @@ def read_json(path: Path, encoding: str, max_cells: int, name: str) -> Table | t
         raise ValueError("it is nested too deeply. Save just the results.") from None
 
 
-def from_document(value: Any, max_cells: int) -> Table | tools.Report:
-    report = tools.report_in(value)
+def from_document(value: Any, max_cells: int) -> Table | ToolReport:
+    report = report_in(value)
     if report:
         return report
     if isinstance(value, dict) and {"columns", "data"} <= value.keys():  # pandas' "split"
@@ -146,6 +147,7 @@ def _nested(document: Mapping[str, Any], max_cells: int) -> Table:
     (shape, count), *others = numbers.most_common()
     depth = len(shape)
     table = from_records(enumerate(found[shape], 1), max_cells)
-    levels = tuple(name for k in range(depth) if (name := f"level {k + 1}") in table.header)
+    names = [f"level {k + 1}" for k in range(depth)]
+    levels = tuple(name for name in names if name in table.header)
     left = f"Read the {count:,} numbers {depth + 1} keys deep, of {numbers.total():,} in all."
-    return table._replace(levels=levels, cautions=(left,) * bool(others))
+    return table._replace(levels=levels, cautions=(left,) if others else ())

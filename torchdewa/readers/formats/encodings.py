@@ -20,9 +20,11 @@ def guess_code_page(path: Path) -> tuple[str, str]:
         for row, line in enumerate(file, 1):
             if not line.isascii() and len(unsound) < _MOST_LINES:
                 try:
-                    sound += bool(line.decode())
+                    line.decode()
                 except UnicodeError:
                     unsound[row] = line
+                else:
+                    sound += 1
     if sound > len(unsound):
         raise ValueError(
             f"row {min(unsound)} is not UTF-8, as the other rows are. Type its text again, or "

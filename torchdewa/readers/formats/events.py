@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ...support.progress import tracked
 from ..named_costs import check_unpacked
-from ..options import Options
+from ..options import ReadOptions
 from .table import Table
 
 _PHASES = "train", "validation", "val", "eval", "test"
@@ -22,7 +22,9 @@ def is_events(path: Path) -> bool:
     return "tfevents" in path.name and not path.name.endswith(".profile-empty")
 
 
-def read_runs(root: Path, paths: Sequence[str], options: Options) -> Iterator[tuple[str, Table]]:
+def read_runs(
+    root: Path, paths: Sequence[str], options: ReadOptions
+) -> Iterator[tuple[str, Table]]:
     """Each run that has scalars, by its folder.
 
     `add_scalars` and `add_hparams` log to folders within their run, and so do Keras's phases.

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from ..options import Options
+from ..options import ReadOptions
+from ..tools.results import ToolReport
 from . import documents, events, frames, packed, text
 from .table import Table, nth_table
-from .tools import Report
 
 
-def read_file(kind: str, path: Path, options: Options, name: str) -> Table | Report:
+def read_file(kind: str, path: Path, options: ReadOptions, name: str) -> Table | ToolReport:
     """`kind` and `path` are what `unpack` gave for the file of this name."""
     if events.is_events(path):
         return events.read_events(path)

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,14 +13,17 @@ import pyarrow as pa
 from ...support.arguments import warn
 from ...support.progress import tracked
 from ...support.text import listed
+from .. import words
 from ..files import reading
 from ..named_costs import TooLarge, check_cells, check_unpacked
-from ..options import Options, Unclear
-from . import events, listing, tools, words
+from ..options import ReadOptions, Unclear
+from ..tools import harness
+from ..tools.results import ToolReport
+from ..tools.table import table_of
+from . import events, listing
 from .files import read_file
 from .packed import unpack
 from .table import Table
-from .tool_table import table_of
 
 _TABLE = re.compile(r"(?i)\.(csv|tsv|json|jsonl|ndjson|parquet|xlsx|eval)(\.(gz|bz2|xz))?$")
 _SETTINGS = re.compile(
@@ -29,10 +33,10 @@ _SETTINGS = re.compile(
 _REPEAT = re.compile(r"(?i)(^|[_./-])(seed|rep|repeat|fold)[_=-]?(\d+)(?=$|[_./-])")
 _LARGE = 10**7  # bytes. Beside TensorBoard's runs, such a table is more likely the data.
 
-Group = dict[str, Table | tools.Report]  # Files that are alike, by their paths.
+Group = dict[str, Table | ToolReport]  # Files that are alike, by their paths.
 
 
-def read_folder(root: Path, scratch: Path, options: Options) -> Table:
+def read_folder(root: Path, scratch: Path, options: ReadOptions) -> Table:
     """It reads one group of files that are alike, and lists the others with the reason."""
     paths, left_out = listing.search(root, options)
     logs, files = _sort(root, paths, left_out, options)
@@ -51,7 +55,7 @@ def read_folder(root: Path, scratch: Path, options: Options) -> Table:
     chosen = _choose(runs, groups)
     tables = {path: own for path, own in chosen.items() if isinstance(own, Table)}
     check_cells((sum(k.length for k in tables.values()),), options.max_cells, "the number of rows")
-    reports = {path: own for path, own in chosen.items() if isinstance(own, tools.Report)}
+    reports = {path: own for path, own in chosen.items() if isinstance(own, ToolReport)}
     whole = table_of(reports, options) if reports else _stacked(tables, chosen is runs)
 
     used = [path for path in logs if events.is_in(path, runs)] if chosen is runs else list(chosen)
@@ -69,7 +73,7 @@ def read_folder(root: Path, scratch: Path, options: Options) -> Table:
 
 
 def _sort(
-    root: Path, paths: list[str], left_out: dict[str, str], options: Options
+    root: Path, paths: list[str], left_out: dict[str, str], options: ReadOptions
 ) -> tuple[list[str], list[str]]:
     """TensorBoard's files, and the others that are worth reading. The rest go into `left_out`."""
     logs = []
@@ -79,7 +83,7 @@ def _sort(
         folder, name = os.path.split(path)
         if events.is_events(Path(path)) and (root / path).is_file():
             logs.append(path)
-        elif folder in summed and tools.HARNESS_SAMPLES.fullmatch(name):
+        elif folder in summed and harness.SAMPLES_FILE.fullmatch(name):
             left_out[path] = listing.SAMPLES  # The harness's results say the same in far less.
         elif _SETTINGS.fullmatch(name) and not listing.is_named(path, options):
             left_out[path] = listing.SETTINGS
@@ -91,8 +95,12 @@ def _sort(
 
 
 def _files(
-    root: Path, paths: Sequence[str], scratch: Path, options: Options, errors: dict[str, ValueError]
-) -> Iterator[tuple[str, Table | tools.Report]]:
+    root: Path,
+    paths: Sequence[str],
+    scratch: Path,
+    options: ReadOptions,
+    errors: dict[str, ValueError],
+) -> Iterator[tuple[str, Table | ToolReport]]:
     """Those that can be read. The size limit holds for all of them together."""
     size = 0
     for path in tracked(paths, options.progress, "files"):
@@ -113,7 +121,7 @@ def _files(
             errors[path] = ValueError(f"{path}: {error.strerror}.")
 
 
-def _grouped(contents: Group, options: Options) -> list[Group]:
+def _grouped(contents: Group, options: ReadOptions) -> list[Group]:
     """Tables are alike if they have keys of the same roles, and their headers fit."""
     groups: dict[object, list[Group]] = collections.defaultdict(list)
     for path, content in contents.items():
@@ -143,21 +151,30 @@ def _header(group: Group) -> set[str]:
     return set(getattr(next(iter(group.values())), "header", ()))
 
 
-def _choose(runs: Group, groups: list[Group]) -> Group:
-    """Several runs of a tool, or of TensorBoard; or else the most files. A tie is left open."""
+class _Merit(NamedTuple):
+    """What speaks for reading a group, the weightiest first."""
 
-    def merit(group: Group) -> tuple[bool, bool, int]:
+    is_several_runs_of_a_tool: bool
+    has_metrics: bool
+    files: int
+
+
+def _choose(runs: Group, groups: list[Group]) -> Group:
+    """Prefer several runs of a tool or of TensorBoard, and then the most files. Refuse a tie."""
+
+    def merit(group: Group) -> _Merit:
         header = _header(group)
-        has_metrics = any(words.measure(name).metric for name in header)
-        return not header and len(group) > 1, has_metrics or not header, len(group)
+        is_of_a_tool = not header
+        has_metrics = is_of_a_tool or any(words.measure(name).metric for name in header)
+        return _Merit(is_of_a_tool and len(group) > 1, has_metrics, len(group))
 
     def folders(group: Group) -> set[str]:
         return {PurePosixPath(path).parts[0] for path in group if group is runs or "/" in path}
 
     best, *rest = sorted(groups, key=merit, reverse=True) or [runs]
-    if runs and not merit(best)[0]:
+    if runs and not merit(best).is_several_runs_of_a_tool:
         has_more_runs = folders(best) > folders(runs) or (len(runs) == 1 and len(best) > 1)
-        if not (has_more_runs and merit(best)[1]):
+        if not (has_more_runs and merit(best).has_metrics):
             return runs
     tied = [group for group in rest if merit(group) == merit(best)]
     if tied:
@@ -236,7 +253,7 @@ def _keys(paths: list[str], runs: bool) -> tuple[dict[str, list[str]], str]:
 
 
 def _without_shared_ends(names: list[str]) -> tuple[list[str], str]:
-    """Only whole words go, and not where just a number would be left."""
+    """Cut the words that all the names start or end with, unless just a number would be left."""
     start = re.sub(r"[^_ ]*$", "", _common_start(names))
     end = re.sub(r"^[^_ ]*", "", _common_start([name[::-1] for name in names])[::-1])
     for head in (start, ""):

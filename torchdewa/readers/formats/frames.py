@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..named_costs import check_cells, check_unpacked
+from ..names import tidy
 from .rows import column_of
-from .table import Table, tidy
+from .table import Table
 
 
 def read_parquet(path: Path, max_cells: int) -> Table:

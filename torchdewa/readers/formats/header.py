@@ -8,9 +8,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
+from .. import words
+from ..names import tidy
 from ..options import Headers
-from . import numbers, words
-from .table import tidy
+from . import numbers
 
 HEADER_WITHIN = 100  # lines
 MOST_HEADER_ROWS = 3
@@ -28,8 +29,9 @@ def find_header(splits: Mapping[Place, list[str]], headers: Headers) -> Place:
         )
 
     def merit(place: Place) -> tuple[int, int]:
-        roles = sum(any(words.candidates(splits[place], role, headers)) for role in headers)
-        return roles, sum(map(bool, splits[place]))
+        cells = splits[place]
+        roles = [role for role in headers if any(words.candidates(cells, role, headers))]
+        return len(roles), len([cell for cell in cells if cell])
 
     def names_the_day(place: Place) -> bool:
         return any(words.candidates(splits[place], "day", headers))
@@ -42,7 +44,7 @@ def find_header(splits: Mapping[Place, list[str]], headers: Headers) -> Place:
     def is_full(place: Place) -> bool:
         """A title fills one cell, where a header may lack the name of an index."""
         cells = splits[place]
-        named = merit(place)[1] + (not cells[0])
+        named = 1 + len([cell for cell in cells[1:] if cell])
         return len(cells) >= width and named > max(1, width // 2)
 
     first = next(filter(is_full, lines), lines[0])
@@ -58,7 +60,7 @@ def join_header(rows: Sequence[Sequence[str]]) -> tuple[list[str], int]:
     def has_no_numbers(cells: Sequence[str]) -> bool:
         return bool(np.isnan(numbers.parse_either(pa.chunked_array([cells], pa.string()))).all())
 
-    spans = any(left == right != "" for left, right in itertools.pairwise(map(tidy, rows[0])))
+    spans = any(left and left == right for left, right in itertools.pairwise(map(tidy, rows[0])))
     own = [rows[0], *itertools.takewhile(has_no_numbers, rows[1:MOST_HEADER_ROWS] if spans else ())]
     columns = [list(map(tidy, cells)) for cells in itertools.zip_longest(*own, fillvalue="")]
     # Pandas names its index in a last row of its own, under the names of the header's levels.

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 
 from ...support.text import listed
-from ..options import Options
+from ..options import ReadOptions
 
 MOST_DEEP = 6
 MOST_FILES = 50_000
@@ -23,7 +23,7 @@ SETTINGS = "settings"
 UNREADABLE = "unreadable"
 
 
-def search(root: Path, options: Options) -> tuple[list[str], dict[str, str]]:
+def search(root: Path, options: ReadOptions) -> tuple[list[str], dict[str, str]]:
     """The paths from the root. The second result has those to skip, each with the reason."""
     files: list[str] = []
     skipped = {}
@@ -74,7 +74,7 @@ def _matches(path: str, patterns: Sequence[str]) -> bool:
     return any(fnmatch.fnmatchcase(path, glob) for glob in globs)
 
 
-def is_named(path: str, options: Options) -> bool:
+def is_named(path: str, options: ReadOptions) -> bool:
     """Whether `include` asks for this kind of file, and not just for its folder."""
     patterns = [pattern for pattern in options.include or () if "." in os.path.basename(pattern)]
     return _matches(path, patterns)

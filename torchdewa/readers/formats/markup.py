@@ -93,11 +93,14 @@ def _latex(text: str) -> Iterator[tuple[Rows, str]]:
                 for span in filter(None, (wide, tall)):
                     cell = cell.replace(span[0], "")
                 own, left = spanning.get(len(cells), ("", 0))
-                cell = _plain_latex(cell) or own * (left > 0)
+                cell = _plain_latex(cell)
+                if not cell and left > 0:  # A cell above spans this row too.
+                    cell = own
                 spanning[len(cells)] = (cell, int(tall[1]) - 1) if tall else (own, left - 1)
                 cells += [cell] * (int(wide[1]) if wide else 1)
             line += source.count("\n")
-            rows += [(line, cells)] * any(cells)
+            if any(cells):
+                rows.append((line, cells))
         yield rows, _plain_latex(captions)
 
 

@@ -41,11 +41,11 @@ def parse(texts: pa.ChunkedArray, mark: str) -> np.ndarray:
     Of a mean with its spread, as "0.2 ± 0.1", it is the mean. True is 1.
     """
     values = _parse_bare(texts, mark)
-    odd = np.isnan(values)
-    if odd.any():
-        texts = texts.filter(pa.array(odd))
+    unread = np.isnan(values)
+    if unread.any():
+        texts = texts.filter(pa.array(unread))
         means = _parse_bare(pc.replace_substring_regex(texts, _SPREAD, ""), mark)
-        values[odd] = np.where(
+        values[unread] = np.where(
             np.isnan(means), np.ma.filled(truth(texts).astype(float), np.nan), means
         )
     return values
@@ -83,7 +83,8 @@ def read_numbers(
     others = parse(texts, _OTHER_MARK[usual])
     failures = np.isnan(numbers).sum()
     other_failures = np.isnan(others).sum()
-    if failures == other_failures == is_gap(texts).sum():
+    gaps = is_gap(texts).sum()
+    if failures == gaps and other_failures == gaps:  # Either mark reads them all.
         i = int(unusual.argmax())
         cause = (
             f"{place(i)} is {texts[i].as_py()!r}, which may mean {numbers[i]:g} or {others[i]:g}."

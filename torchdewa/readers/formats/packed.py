@@ -20,6 +20,7 @@ _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _OPENERS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
 _BLOCK = 1 << 22
 _MOST_LAYERS = 2
+_GZIP_MOST_SHRUNK = 1032  # The limit of its method. A larger stated size is no size at all.
 _ZSTANDARD = 93  # A zip's method, which `zipfile` lacks before Python 3.14.
 
 
@@ -93,7 +94,8 @@ def _stated_size(path: Path) -> int:
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - 4, 0))
         size = struct.unpack("<I", file.read().ljust(4, b"\0"))[0]
-    return size if size <= 1032 * path.stat().st_size else 0  # More than gzip can do: cut short.
+    is_cut_short = size > _GZIP_MOST_SHRUNK * path.stat().st_size
+    return 0 if is_cut_short else size
 
 
 def _copy(packed: IO[bytes], target: Path, check: Callable[[int], None]) -> None:

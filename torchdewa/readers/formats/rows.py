@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from ..named_costs import check_cells
+from ..names import tidy
 from .header import MOST_HEADER_ROWS, join_header
-from .table import Table, tidy
+from .table import Table
 
 
 def text_of(value: Any) -> str:

@@ -1,7 +1,5 @@
 """The cells under a header, before anything is known of what they mean."""
 
-import re
-import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,27 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...support.text import listed
+from ..names import find, loose, tidy
 from . import numbers
 
-_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 _SAMPLE = 200
-
-
-def tidy(name: str) -> str:
-    """A name without the invisible differences that editors leave."""
-    name = _SPACE.sub(" ", name).replace("\ufeff", "").replace("\u200b", "")
-    return unicodedata.normalize("NFC", name.strip())
-
-
-def fold(name: str) -> str:
-    """What is left of a name without its letter case and its way to part words."""
-    return re.sub(r"[\s_]+", " ", tidy(name)).casefold()
-
-
-def find(header: Sequence[str], name: str) -> list[int]:
-    """The columns of exactly this name, or else those of nearly this name."""
-    near = [i for i, cell in enumerate(header) if fold(cell) == fold(name)]
-    return [i for i in near if tidy(header[i]) == name] or near
 
 
 def nth_table(tables: Sequence[Any], number: int | None) -> Any:
@@ -157,4 +138,4 @@ def _loosely(text: str) -> str:
     try:
         return repr(float(text.replace(",", ".")))
     except ValueError:
-        return fold(text).removesuffix(" 00:00:00")
+        return loose(text).removesuffix(" 00:00:00")

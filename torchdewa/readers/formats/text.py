@@ -13,25 +13,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from .. import words
 from ..files import marked_encoding
 from ..named_costs import check_cells
-from ..options import Headers, Options
-from . import markup, numbers, words
+from ..options import Headers, ReadOptions
+from ..tools.results import ToolReport
+from . import markup, numbers
 from .documents import read_json
 from .encodings import guess_code_page
 from .header import HEADER_WITHIN, find_header, join_header
 from .table import Table, nth_table
-from .tools import Report
 
 _MOST_MARKUP = 1 << 22  # bytes
 _SEPARATORS = ",;\t|"
 _CHUNK_CELLS = 1 << 18
-_REMARKS = re.compile(r"\A(\s*(//|#|```).*\n)+")  # Which JSON must not have, but may still follow.
+_REMARKS = re.compile(r"\A(\s*(//|#|```).*\n)+")  # Comments above JSON.
 
-Record = tuple[int, list[str]]  # The number of a row's first line, and its cells.
+Line = tuple[int, list[str]]  # The number of a row's first line, and its cells.
 
 
-def read_text(path: Path, options: Options, name: str) -> Table | Report:
+def read_text(path: Path, options: ReadOptions, name: str) -> Table | ToolReport:
     """CSV, JSON, Markdown or LaTeX, in any encoding."""
     encoding = options.encoding
     with path.open("rb") as file:
@@ -44,17 +45,17 @@ def read_text(path: Path, options: Options, name: str) -> Table | Report:
     except LookupError:
         raise ValueError(f"`encoding` must be one such as 'cp1251', not {encoding!r}.") from None
 
-    def read(encoding: str) -> Table | Report | None:
+    def read(encoding: str) -> Table | ToolReport | None:
         start = "".join(_REMARKS.sub("", head.decode(encoding, "ignore")).split())
         try:
             if start.startswith(('{"', "[{", "{}", "[[", "[]")):
                 return nth_table(
                     [read_json(path, encoding, options.max_cells, name)], options.table
                 )
-            if path.stat().st_size < _MOST_MARKUP and markup.is_markup(
-                text := path.read_text(encoding)
-            ):
-                return markup.read_markup(text, options.table)
+            if path.stat().st_size < _MOST_MARKUP:
+                text = path.read_text(encoding)
+                if markup.is_markup(text):
+                    return markup.read_markup(text, options.table)
             table = _read_csv(path, encoding, options.headers, options.decimal, options.max_cells)
             return nth_table([table], options.table)
         except UnicodeError:
@@ -85,7 +86,7 @@ def _read_csv(
     }
     start, separator = find_header(splits, headers)
 
-    def records() -> Iterator[Record]:
+    def records() -> Iterator[Line]:
         with path.open(encoding=encoding, newline="") as text:
             yield from _records(itertools.islice(text, start, None), separator, start)
 
@@ -96,13 +97,14 @@ def _read_csv(
     sample = firsts[depth:]
     cells = None
     padded = f"{separator} " in "".join(head[start:])
-    regular = len(head) == HEADER_WITHIN > sample[0][0] and not padded
-    if regular and encoding.startswith("utf-8"):
+    is_long = len(head) == HEADER_WITHIN and sample[0][0] < HEADER_WITHIN
+    if is_long and not padded and encoding.startswith("utf-8"):
         offset = len("".join(head[: sample[0][0] - 1]).encode(encoding))
         plain = decimal != "," and separator != ";"
         floats = _number_columns(header, sample, headers) if plain else set()
-        for typed in [floats, set()][: 1 + bool(floats)]:
-            cells = cells or _read_quickly(path, offset, separator, len(header), typed, max_cells)
+        cells = _read_quickly(path, offset, separator, len(header), floats, max_cells)
+        if cells is None and floats:  # A later row may have text in one of those columns.
+            cells = _read_quickly(path, offset, separator, len(header), set(), max_cells)
     if cells is None:
         cells = read_records(itertools.islice(records(), depth, None), len(header), max_cells)
     table = Table(
@@ -111,7 +113,7 @@ def _read_csv(
     return table._replace(hints=(("the title", " ".join(head[:start])),))
 
 
-def _number_columns(header: list[str], sample: list[Record], headers: Headers) -> set[int]:
+def _number_columns(header: list[str], sample: list[Line], headers: Headers) -> set[int]:
     """The columns that start with fractions, and that name nothing."""
     keys = {
         i
@@ -172,7 +174,7 @@ def check_rows(count: int, max_cells: int) -> None:
     check_cells((count,), max_cells, "the number of rows")
 
 
-def read_records(records: Iterable[Record], width: int, max_cells: int) -> list[pa.ChunkedArray]:
+def read_records(records: Iterable[Line], width: int, max_cells: int) -> list[pa.ChunkedArray]:
     cells: list[list[pa.Array]] = [[] for _ in range(width)]
     records = iter(records)
     count = 0
@@ -192,7 +194,7 @@ def _split(line: str, separator: str) -> list[str]:
         return []
 
 
-def _records(lines: Iterator[str], separator: str, above: int) -> Iterator[Record]:
+def _records(lines: Iterator[str], separator: str, above: int) -> Iterator[Line]:
     """The rows that hold anything."""
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     row = above + 1

@@ -4,7 +4,7 @@ import bisect
 import itertools
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import openpyxl
 from defusedxml.ElementTree import iterparse
@@ -12,15 +12,16 @@ from openpyxl.utils import range_boundaries
 
 from ...support.text import listed
 from ..named_costs import check_cells
-from ..options import Options
+from ..options import ReadOptions
 from .header import HEADER_WITHIN, find_header
 from .rows import from_rows, text_of
 from .table import Table, nth_table
 
 Rows = dict[int, list[Any]]  # By number.
+Range = tuple[int, int, int, int]  # Its left, top, right and bottom, from 1.
 
 
-def read_workbook(path: Path, options: Options) -> Table:
+def read_workbook(path: Path, options: ReadOptions) -> Table:
     """Each visible sheet with a table counts as one. A formula counts as its saved value."""
     headers = options.headers
     with path.open("rb") as file, warnings.catch_warnings():
@@ -33,7 +34,7 @@ def read_workbook(path: Path, options: Options) -> Table:
             wanted = list(itertools.islice(tables, options.table or 1)) or [(None, {})]
             sheet, rows = nth_table(wanted, options.table)
             if sheet is not None:
-                _unmerge(sheet, rows)
+                _unmerge(rows, _merged_ranges(sheet, file))
         except (AttributeError, KeyError, OSError, SyntaxError, TypeError) as error:
             raise ValueError(f"it is not a sound workbook ({error}). Save it again.") from None
     head = itertools.islice(rows.items(), HEADER_WITHIN)
@@ -66,22 +67,31 @@ def _rows(sheet: Any, max_cells: int) -> Rows:
     return rows
 
 
-def _unmerge(sheet: Any, rows: Rows) -> None:
-    """Give each cell of a merged range its value. A streamed sheet does not list the ranges."""
-    numbers = list(rows)
-    width = max(map(len, rows.values()))
+def _merged_ranges(sheet: Any, file: IO[bytes]) -> list[Range]:
+    """A streamed sheet does not list them, so they are read from its XML."""
+    open_xml = getattr(sheet, "_get_source", None)  # It is private to openpyxl.
+    if open_xml is None:  # The public way holds the whole workbook in memory.
+        whole = openpyxl.load_workbook(file)[sheet.title]
+        return [merged.bounds for merged in whole.merged_cells.ranges]
     ranges = []
-    with sheet._get_source() as source:
+    with open_xml() as source:
         for _, element in iterparse(source):
             if element.tag.endswith("}mergeCell"):
                 ranges.append(range_boundaries(element.get("ref")))
             element.clear()
+    return ranges
+
+
+def _unmerge(rows: Rows, ranges: list[Range]) -> None:
+    """Give each cell of a merged range its value."""
+    numbers = list(rows)
+    width = max(map(len, rows.values()))
     for left, top, right, bottom in ranges:
         first = rows.get(top, [])
         right = min(right, width)
         if len(first) >= left and len(first) > 1:  # Otherwise it is empty, or a title.
-            for number in numbers[
-                bisect.bisect_left(numbers, top) : bisect.bisect(numbers, bottom)
-            ]:
+            start = bisect.bisect_left(numbers, top)
+            stop = bisect.bisect(numbers, bottom)
+            for number in numbers[start:stop]:
                 rows[number] += [None] * (right - len(rows[number]))
                 rows[number][left - 1 : right] = [first[left - 1]] * (right - left + 1)

@@ -7,14 +7,16 @@ import numpy as np
 import pyarrow as pa
 
 from ...support.text import listed
+from .. import words
 from ..filling import CURE, Grid
-from ..formats import numbers, words
-from ..formats.table import Table, find
+from ..formats import numbers
+from ..formats.table import Table
 from ..named_costs import check_cells
-from ..options import Options, Reading, Unclear
+from ..names import find
+from ..options import Reading, ReadOptions, Unclear
 from . import remarks
 from .axes import ONE, counted_days, day_axis, header_axis, named_axis
-from .columns import Columns
+from .columns import PRINTED_ROUNDING, Columns
 from .values import Values
 
 # Beyond so many cells, a table with less than this share of them is not filled in.
@@ -23,7 +25,7 @@ _LEAST_FILLED = 0.002
 
 
 def lay_out(
-    columns: Columns, results: Values, failed: set[str], options: Options, reading: Reading
+    columns: Columns, results: Values, failed: set[str], options: ReadOptions, reading: Reading
 ) -> Grid:
     """The missing cells of the `failed` models are infinite."""
     table = columns.table
@@ -98,7 +100,7 @@ def lay_out(
 
 
 def _numbers(
-    table: Table, places: list[int], options: Options, whole: bool, reading: Reading
+    table: Table, places: list[int], options: ReadOptions, whole: bool, reading: Reading
 ) -> np.ndarray:
     """`[columns, rows]`. If they must be `whole`, a gap is refused."""
     rows = table.length
@@ -167,21 +169,22 @@ def _without_summaries(
     costs: np.ndarray, names: list[str], reading: Reading
 ) -> tuple[np.ndarray, list[str]]:
     """A model may be called "mean" or "best", so one is dropped only if the numbers bear it out."""
-    odd = [i for i, name in enumerate(names) if words.is_difference(name)]
+    dropped = [i for i, name in enumerate(names) if words.is_difference(name)]
     suspects = [
         i for i, k in enumerate(names) if words.is_summary(k) or words.has(words.EXTREME, k)
     ]
-    if not (odd or suspects) or len(names) - len(odd + suspects) < 2:
+    if not (dropped or suspects) or len(names) - len(dropped + suspects) < 2:
         return costs, names
-    rest = np.delete(costs, odd + suspects, 1)
-    rounded = [(summary(rest, 1), 0.01) for summary in (np.mean, np.median, np.sum)]
+    rest = np.delete(costs, dropped + suspects, 1)
+    rounded = [(summary(rest, 1), PRINTED_ROUNDING) for summary in (np.mean, np.median, np.sum)]
     exact = [(rest.min(1), 0.0), (rest.max(1), 0.0)]
     for i in suspects:
         summaries = rounded if words.is_summary(names[i]) else exact
-        odd += [i] * any(np.allclose(costs[:, i], *own, equal_nan=True) for own in summaries)
-    kept = listed(repr(names[i]) for i in suspects if i not in odd)
+        if any(np.allclose(costs[:, i], *own, equal_nan=True) for own in summaries):
+            dropped.append(i)
+    kept = listed(repr(names[i]) for i in suspects if i not in dropped)
     if kept:
         reading.cautions.append(f"{kept} counts as a model. If it is none, use --experts.")
-    if odd:
-        reading.notes.append(f"Left out {listed(repr(names[i]) for i in odd)} (a summary).")
-    return np.delete(costs, odd, 1), [name for i, name in enumerate(names) if i not in odd]
+    if dropped:
+        reading.notes.append(f"Left out {listed(repr(names[i]) for i in dropped)} (a summary).")
+    return np.delete(costs, dropped, 1), [name for i, name in enumerate(names) if i not in dropped]

@@ -1,4 +1,4 @@
-"""A table's columns, and which of them are spoken for."""
+"""A table's columns, and the role that each has got so far."""
 
 import copy
 from collections.abc import Collection, Iterable
@@ -7,9 +7,15 @@ import numpy as np
 import pyarrow as pa
 
 from ...support.text import listed
-from ..formats import numbers, words
-from ..formats.table import Table, find
+from .. import words
+from ..formats import numbers
+from ..formats.table import Table
+from ..names import find
 from ..options import Headers, Way
+
+PRINTED_ROUNDING = 0.01  # A printed mean or sum may be off from the true one by this share.
+UNLIKE_SCALE = 30  # A column with numbers this many times the usual ones holds something else.
+_HEAD_ROWS = 1000  # The rows that are enough to judge a column by.
 
 
 def no_column(role: str, name: str, header: list[str]) -> ValueError:
@@ -48,6 +54,7 @@ class Columns:
         return [place for places in self.keys.values() for place in places]
 
     def free(self, *kinds: str) -> list[int]:
+        """The columns of these kinds that have no role yet."""
         busy = {*self.taken, *self.unused}
         return [i for i, kind in self.kinds.items() if kind in kinds and i not in busy]
 
@@ -64,10 +71,11 @@ class Columns:
         return kept
 
     def count(self, places: Collection[int]) -> int:
-        """The distinct rows in these columns."""
+        """The number of distinct rows in these columns."""
         return int(self.groups(places).max()) + 1
 
     def tell_apart(self, places: Collection[int]) -> bool:
+        """Whether no two rows are the same in these columns."""
         room = np.prod([float(len(self.labels(place)[0])) for place in places])
         return bool(room >= self.table.length and self.count(places) == self.table.length)
 
@@ -81,7 +89,9 @@ class Columns:
 
     def head(self, place: int) -> np.ndarray:
         """The first finite numbers."""
-        values = numbers.parse_either(self.table.text(place, slice(1000)), self.table.separator)
+        values = numbers.parse_either(
+            self.table.text(place, slice(_HEAD_ROWS)), self.table.separator
+        )
         return values[np.isfinite(values)]
 
     def is_whole(self, place: int) -> bool:
@@ -102,7 +112,9 @@ class Columns:
         ways: list[Way] = [{"where": {name: label}} for label in labels[:3]]
         if self.keys["expert"]:
             names = ",".join([*(self.header[i] for i in self.keys["expert"]), name])
-            ways.insert(int(words.has(words.HELD_OUT, labels[0])), {"expert": names})
+            # To keep the held-out rows is the only way that is likelier than this one.
+            position = 1 if words.has(words.HELD_OUT, labels[0]) else 0
+            ways.insert(position, {"expert": names})
         return ways
 
     def _named(self, role: str, headers: Headers) -> list[int]:

@@ -37,10 +37,10 @@ def read_days(
         ([number is not None for number in numbers], list(moments.notna()), list(map(bool, words))),
         key=sum,
     )
-    odd = readable.index(False) if False in readable else len(labels) - 1
+    unreadable = readable.index(False) if False in readable else len(labels) - 1
     raise ValueError(
-        f"{place(odd)} has the day {labels[odd]!r}, which cannot be put in order with the others. "
-        "Use numbers for all days, or dates such as 2024-12-31."
+        f"{place(unreadable)} has the day {labels[unreadable]!r}, which cannot be put in order "
+        "with the others. Use numbers for all days, or dates such as 2024-12-31."
     )
 
 
@@ -51,8 +51,9 @@ def _numbers(labels: Sequence[str]) -> list[int | float | None]:
     def exact(label: str, value: float) -> int | float | None:
         if not np.isfinite(value):
             return None
-        # A timestamp in nanoseconds has more digits than a float.
-        return int(label) if label.isdecimal() else int(value) if value.is_integer() else value
+        if label.isdecimal():  # A timestamp in nanoseconds has more digits than a float.
+            return int(label)
+        return int(value) if value.is_integer() else value
 
     return list(map(exact, labels, values))
 
@@ -64,7 +65,7 @@ def _moments(
     if dayfirst is not None:
         return _parse_dates(labels, dayfirst)
     european = _parse_dates(labels, dayfirst=True)
-    marks = {found[2] for label in labels if (found := _DAY_AND_MONTH.fullmatch(label))}
+    marks = {found[2] for found in map(_DAY_AND_MONTH.fullmatch, labels) if found}
     if not marks or (marks == {"."} and not european.hasnans):  # 01.02.2024 is February's.
         return european
     american = _parse_dates(labels, dayfirst=False)
@@ -85,7 +86,8 @@ def _parse_dates(labels: Sequence[str], dayfirst: bool) -> pd.DatetimeIndex:
         if found:
             first, _, second, year, time = found.groups()
             day, month = (first, second) if dayfirst else (second, first)
-            year = year if len(year) == 4 else ("20" if year < "69" else "19") + year
+            if len(year) == 2:  # As in POSIX, the years from 69 are of the last century.
+                year = f"20{year}" if year < "69" else f"19{year}"
             return f"{year}-{month}-{day}{time}" if int(month) <= 12 else ""
         named = _MONTH_NAME.fullmatch(label) and len(re.findall(r"\d+", label)) >= 2
         return label if named or _YEAR_FIRST.fullmatch(label) else ""

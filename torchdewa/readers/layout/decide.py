@@ -5,16 +5,21 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ...support.text import counted, listed
+from .. import words
 from ..filling import Grid
-from ..formats import numbers, words
-from ..formats.table import Table, find
+from ..formats import numbers
+from ..formats.table import Table
 from ..named_costs import chosen
-from ..options import Options, Reading, Unclear
+from ..names import find
+from ..options import Reading, ReadOptions, Unclear
 from . import direction, folds, keys, metrics, remarks, values
 from .cells import lay_out
 from .columns import Columns, no_column
 from .models import find_models
 from .values import Values
+
+_MOST_RANKED_ROWS = 10_000  # A longer table is no leaderboard.
+_CLEAR_CORRELATION = 0.7  # Of a column of ranks with the results, for it to show the direction.
 
 _NO_TASKS: dict[str, Callable[[str], bool]] = {
     "a summary": words.is_summary,
@@ -26,7 +31,7 @@ _NO_TASKS_IN_PATHS = {
 }
 
 
-def to_grid(table: Table, options: Options) -> Grid:
+def to_grid(table: Table, options: ReadOptions) -> Grid:
     if not table.length:
         raise ValueError("it has a header but no rows. Add a row for each cost.")
     table = table.where(options.where)
@@ -38,7 +43,7 @@ def to_grid(table: Table, options: Options) -> Grid:
     found = folds.simplify(table, options, reading)
     if found:
         table = found.table
-        names = [found.metric] * bool(found.metric)
+        names = [found.metric] if found.metric else []
         failed = found.failed
         options = options._replace(headers=dict.fromkeys(options.headers))
     columns = _columns(table, options, {})
@@ -51,9 +56,11 @@ def to_grid(table: Table, options: Options) -> Grid:
             options = options._replace(headers={**options.headers, "cost": given})
 
     # The models, the other keys, and the columns of results.
-    spared = [i for i, name in enumerate(table.header) if name in (given, *(options.experts or ()))]
-    keys.by_their_names(columns, options.headers, spared)
-    likely = [i for i in spared if table.header[i] == given] or values.candidates(columns)
+    asked_for = [
+        i for i, name in enumerate(table.header) if name in (given, *(options.experts or ()))
+    ]
+    keys.by_their_names(columns, options.headers, asked_for)
+    likely = [i for i in asked_for if table.header[i] == given] or values.candidates(columns)
     find_models(columns, likely, options, reading)
     keys.complete(columns, [i for i in likely if i not in columns.taken], options.headers, reading)
     if columns.keys["expert"]:
@@ -72,14 +79,16 @@ def to_grid(table: Table, options: Options) -> Grid:
     # A bare "score" says less than the name of its metric does.
     named = any(k.higher is not None and k.metric != "score" for k in map(words.measure, headers))
     known = any(words.measure(name).higher is not None or name in table.stated for name in names)
-    voters = names if known and not named else headers
-    stated = {**table.stated, **_stated(columns, voters, options, reading)}
-    direction.settle(voters, stated, _hints(columns, results), options, reading, table.stated_by)
+    metric_names = names if known and not named else headers
+    stated = {**table.stated, **_stated(columns, metric_names, options, reading)}
+    direction.settle(
+        metric_names, stated, _hints(columns, results), options, reading, table.stated_by
+    )
     remarks.on_layout(columns, results, names, options, reading)
     return lay_out(columns, results, failed, options, reading)
 
 
-def _columns(table: Table, options: Options, unused: dict[int, str]) -> Columns:
+def _columns(table: Table, options: ReadOptions, unused: dict[int, str]) -> Columns:
     filters = {i: "picks the rows" for name in options.where for i in find(table.header, name)}
     # A column that picks several models or tasks still names them.
     unused = {i: why for i, why in filters.items() if len(table.labels(i)[0]) == 1} | unused
@@ -106,7 +115,7 @@ def _note_lost_models(whole: Table, columns: Columns, metrics: list[str], readin
             reading.cautions.append(f"Left out {listed(lost, 5)}, with no {listed(metrics, 3)}.")
 
 
-def _without_nameless_rows(columns: Columns, options: Options, reading: Reading) -> Columns:
+def _without_nameless_rows(columns: Columns, options: ReadOptions, reading: Reading) -> Columns:
     """A row that lacks a key is refused, unless the command is told what to do with gaps."""
     for place in columns.taken:
         labels, index = columns.labels(place)
@@ -124,17 +133,19 @@ def _without_nameless_rows(columns: Columns, options: Options, reading: Reading)
     return columns
 
 
-def _without_summary_rows(columns: Columns, options: Options, reading: Reading) -> Columns:
+def _without_summary_rows(columns: Columns, options: ReadOptions, reading: Reading) -> Columns:
     """Keep the rows of the tasks, and of the models that were asked for."""
     keep = np.ones(columns.table.length, bool)
     for place in columns.keys["server"] + columns.keys["repeat"]:
         labels, index = columns.labels(place)
         is_in_a_path = columns.header[place] in columns.table.levels
         for reason, fits in (_NO_TASKS | (_NO_TASKS_IN_PATHS if is_in_a_path else {})).items():
-            odd = [k for k, label in enumerate(labels) if fits(label)]
-            if 0 < len(odd) < len(labels):
-                keep &= ~np.isin(index, odd)
-                reading.notes.append(f"Left out {listed(repr(labels[k]) for k in odd)} ({reason}).")
+            dropped = [k for k, label in enumerate(labels) if fits(label)]
+            if 0 < len(dropped) < len(labels):
+                keep &= ~np.isin(index, dropped)
+                reading.notes.append(
+                    f"Left out {listed(repr(labels[k]) for k in dropped)} ({reason})."
+                )
     if options.experts is not None and columns.keys["expert"]:
         labels, index = columns.labels(columns.keys["expert"][0])
         keep &= np.isin(index, chosen(labels, options.experts))
@@ -142,19 +153,33 @@ def _without_summary_rows(columns: Columns, options: Options, reading: Reading) 
 
 
 def _stated(
-    columns: Columns, names: list[str], options: Options, reading: Reading
+    columns: Columns, names: list[str], options: ReadOptions, reading: Reading
 ) -> dict[str, bool]:
     """The direction of these metrics, if a column such as `higher_is_better` gives it."""
-    for place in columns.free("flags") if options.higher is None else ():
+    if options.higher is not None:
+        return {}
+    for place in columns.free("flags"):
         found = words.BETTER.fullmatch(words.plain(columns.header[place]))
         if found:
             ways = set(numbers.truth(columns.table.text(place)).compressed().tolist())
             if len(ways) == 1:
-                return dict.fromkeys(names, bool(ways.pop()) == (found[1] != "lower"))
+                is_true = bool(ways.pop())
+                return dict.fromkeys(names, not is_true if found[1] == "lower" else is_true)
             name = columns.header[place]
             ways_on = [{"where": {name: label}} for label in columns.labels(place)[0]]
             reading.unclear(Unclear(f"its column {name!r} has both values.", ways_on))
     return {}
+
+
+def _by_ranks(table: Table, place: int, results: Values) -> bool | None:
+    """Whether this column of ranks puts the higher numbers first. None if it shows nothing."""
+    ranks = numbers.parse_either(table.text(place))
+    means = np.mean([numbers.parse_either(table.text(i)) for i in results.places], 0)
+    sound = np.isfinite(ranks + means)
+    if not (sound.sum() > 1 and np.ptp(ranks[sound]) and np.ptp(means[sound])):
+        return None
+    correlation = np.corrcoef(ranks[sound], means[sound].argsort().argsort())[0, 1]
+    return bool(correlation < 0) if abs(correlation) > _CLEAR_CORRELATION else None
 
 
 def _hints(columns: Columns, results: Values) -> Iterator[tuple[str, bool | None]]:
@@ -167,18 +192,11 @@ def _hints(columns: Columns, results: Values) -> Iterator[tuple[str, bool | None
     for place, reason in columns.unused.items():
         if reason == "a summary":
             yield f"the name {header[place]!r}", words.measure(header[place]).higher
-        elif words.has(words.RANK, header[place]) and table.length <= 10_000:
-            ranks, *own = (numbers.parse_either(table.text(i)) for i in (place, *results.places))
-            means = np.mean(own, 0)
-            sound = np.isfinite(ranks + means)
-            if sound.sum() > 1 and np.ptp(ranks[sound]) and np.ptp(means[sound]):
-                agreement = np.corrcoef(ranks[sound], means[sound].argsort().argsort())[0, 1]
-                yield (
-                    f"the column {header[place]!r}",
-                    bool(agreement < 0) if abs(agreement) > 0.7 else None,
-                )
+        elif words.has(words.RANK, header[place]) and table.length <= _MOST_RANKED_ROWS:
+            yield f"the column {header[place]!r}", _by_ranks(table, place, results)
     for place in columns.free("text"):
-        if header[place] in table.levels and len(labels := columns.labels(place)[0]) == 1:
+        labels = columns.labels(place)[0] if header[place] in table.levels else []
+        if len(labels) == 1:
             yield f"the key {labels[0]!r}", words.hinted(labels[0])
     if 0 in columns.taken:  # The corner of a table often says what it holds.
         yield f"the header {header[0]!r}", words.hinted(header[0])

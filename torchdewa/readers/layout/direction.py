@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from ...support.text import listed
-from ..formats import words
-from ..options import Options, Reading, Unclear
+from .. import words
+from ..options import Reading, ReadOptions, Unclear
 
 Hints = Iterable[tuple[str, bool | None]]  # What gives each, and whether it says "higher".
 
@@ -13,7 +13,7 @@ def settle(
     names: Sequence[str],
     stated: Mapping[str, bool],
     hints: Hints,
-    options: Options,
+    options: ReadOptions,
     reading: Reading,
     stated_by: str = "as the file says",
 ) -> None:
@@ -25,8 +25,10 @@ def settle(
     votes = {name: stated.get(name, words.measure(name).higher) for name in names}
     ways = set(votes.values()) - {None}
     if len(ways) > 1:
-        up, down = ([name for name in votes if votes[name] is way] for way in (True, False))
-        higher_ones, lower_ones = (listed(map(repr, kind), 4) for kind in (up, down))
+        up = [name for name in votes if votes[name] is True]
+        down = [name for name in votes if votes[name] is False]
+        higher_ones = listed(map(repr, up), 4)
+        lower_ones = listed(map(repr, down), 4)
         cause = f"higher is better for {higher_ones}, and lower for {lower_ones}."
         reading.unclear(Unclear(cause, [{"cost": ",".join(kind)} for kind in (up, down)]))
         return
@@ -42,7 +44,7 @@ def settle(
     # A bare "score" may be any metric's, as in a file of Brier scores.
     reading.guessed = not is_named or words.measure(voters[0]).metric in ("score", "scores")
     if higher and not options.decisive:
-        reading.doubt(
+        reading.warn_of(
             f"These look like scores, by {source}, but were read as costs. Say which with "
             "`maximize` (--maximize) or `minimize` (--minimize)."
         )

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ..formats import numbers, words
-from ..formats.table import Table, find
-from ..options import Options, Reading
+from .. import words
+from ..formats import numbers
+from ..formats.table import Table
+from ..names import find
+from ..options import Reading, ReadOptions
 from .metrics import meant, several
 
 _FOLD = re.compile(r"(?i)(.*?)[ _-]?((?:split|fold|cv)[ _-]?\d+)[ _-]?(.*)")
@@ -22,7 +24,7 @@ class Folds(NamedTuple):
     failed: set[str]  # The models whose missing folds are failed fits.
 
 
-def simplify(table: Table, options: Options, reading: Reading) -> Folds | None:
+def simplify(table: Table, options: ReadOptions, reading: Reading) -> Folds | None:
     """None, if it is no such table."""
     header = table.header
     headers = options.headers
@@ -43,7 +45,10 @@ def simplify(table: Table, options: Options, reading: Reading) -> Folds | None:
     folds = metrics[metric]
 
     if model is None:
-        parts = [[f"{header[p][6:]}={v}" for v in table.text(p).to_pylist()] for p in settings]
+        parts = [
+            [f"{header[p].removeprefix('param_')}={v}" for v in table.text(p).to_pylist()]
+            for p in settings
+        ]
         names = [
             " ".join(own[i] for own in parts) or f"row {table.row(i)}" for i in range(table.length)
         ]
@@ -56,7 +61,8 @@ def simplify(table: Table, options: Options, reading: Reading) -> Folds | None:
         cells=[pa.chunked_array([names], pa.string()), *(table.cells[p] for p in (*kept, *folds))],
     )
     reading.models = "the candidates" if model is None else f"the column {header[model]!r}"
-    reading.notes.append(f"Read the {len(folds)} folds{f' of {metric}' * bool(metric)}.")
+    of_metric = f" of {metric}" if metric else ""
+    reading.notes.append(f"Read the {len(folds)} folds{of_metric}.")
     if not scikit_learn:
         higher = words.measure(metric).higher
         return Folds(simple._replace(stated={metric: True} if higher else {}), metric, set())
@@ -105,9 +111,14 @@ def _demote(
     keep = iterations == [last[name] for name in names]
     short = np.any([np.isnan(numbers.parse_either(table.text(p))) for p in folds], 0) & keep
     failed = short if means is None else short & np.isnan(means)
-    behind = iterations.max() - iterations + short + failed * (1 + iterations.max())
+    behind = iterations.max() - iterations  # In tiers. Each iteration that a model missed is one.
+    behind[short] += 1
+    behind[failed] += 1 + iterations.max()
     reading.tiers = {names[i].strip(): int(behind[i]) for i in np.flatnonzero(keep & (behind > 0))}
-    causes = ["a fit failed"] * bool(failed.any())
-    causes += ["the search dropped them early"] * bool((keep & ~failed & (behind > 0)).any())
+    causes = []
+    if failed.any():
+        causes.append("a fit failed")
+    if (keep & ~failed & (behind > 0)).any():
+        causes.append("the search dropped them early")
     reading.demoted = ", or ".join(causes)
     return keep, {names[i].strip() for i in np.flatnonzero(failed)}

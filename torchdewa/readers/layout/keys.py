@@ -4,23 +4,24 @@ import re
 
 import numpy as np
 
-from ..formats import words
+from .. import words
 from ..options import Headers, Reading, Unclear
 from .columns import Columns
 
+_MOST_DISTINCT = 0.8  # A column with more labels for each row than this cannot pair the models.
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
 
 
-def by_their_names(columns: Columns, headers: Headers, spared: list[int]) -> None:
-    """Take the usual headers for the day and the server. The `spared` columns were asked for."""
+def by_their_names(columns: Columns, headers: Headers, asked_for: list[int]) -> None:
+    """Take the usual headers for the day and the server. The `asked_for` columns were asked for."""
 
     def aliases(role: str) -> list[int]:
         places = (i for group in words.candidates(columns.header, role, headers)[1:] for i in group)
-        free = set(columns.free("text", "numbers")) - set(spared)
+        free = set(columns.free("text", "numbers")) - set(asked_for)
         return [] if columns.keys[role] else [i for i in places if i in free]
 
     dates = [i for i in columns.free("text") if columns.is_index(i) and _holds_dates(columns, i)]
-    days = aliases("day") + dates * (not columns.keys["day"])
+    days = [] if columns.keys["day"] else aliases("day") + dates
     day = next((i for i in days if "" not in columns.labels(i)[0]), None)
     if day is not None:
         columns.keys["day"] = [day]
@@ -49,7 +50,8 @@ def complete(columns: Columns, values: list[int], headers: Headers, reading: Rea
     spare = [i for i in columns.free("text", "numbers") if len(values) > 1 or i not in values]
     spare = [i for i in spare if not columns.is_index(i) or columns.kinds[i] == "text"]
     day = keys["day"]
-    keys["day"] = [] if "day" in guessed else keys["day"]
+    if "day" in guessed:
+        keys["day"] = []  # It is put back below, if it proves to be a key.
     for place in sorted(spare, key=lambda i: header[i] not in columns.table.levels):
         role = "repeat" if words.has(words.REPEAT, header[place]) else "server"
         known = role == "repeat" or words.has(words.EXAMPLE, header[place])
@@ -65,7 +67,8 @@ def complete(columns: Columns, values: list[int], headers: Headers, reading: Rea
         if keys["expert"] and not keys["day"]:
             name = header[keys["server"][0]]
             reading.cautions.append(f"Each model has one row, and they differ in {name!r}.")
-        keys["server"] = [] if keys["day"] or keys["expert"] else keys["server"]
+        if keys["day"] or keys["expert"]:
+            keys["server"] = []
     if not keys["day"] and not columns.tell_apart(columns.taken):
         _by_their_labels(columns, [i for i in spare if i not in columns.taken], values, reading)
 
@@ -84,7 +87,7 @@ def _pairs_rows(columns: Columns, day: list[int]) -> bool:
 def _is_shared(columns: Columns, place: int) -> bool:
     """Whether a label stands in the rows of several models, as it must to pair them."""
     labels = columns.labels(place)[0]
-    limit = columns.table.length * (0.8 if columns.keys["expert"] else 1)
+    limit = columns.table.length * (_MOST_DISTINCT if columns.keys["expert"] else 1)
     return "" not in labels and 1 < len(labels) <= limit and columns.is_whole(place)
 
 
@@ -99,22 +102,23 @@ def _by_their_labels(
     spare = [i for i in spare if not words.measure(header[i]).metric]
     if not models:  # Each row has all the models, so a key only has to name it.
         spare = [i for i in spare if columns.kinds[i] == "text"]
-    telling = [i for i in spare if columns.tell_apart([*taken, i])]
-    telling.sort(key=lambda i: (columns.kinds[i] != "text", len(columns.labels(i)[0])))
+    distinguishing = [i for i in spare if columns.tell_apart([*taken, i])]
+    distinguishing.sort(key=lambda i: (columns.kinds[i] != "text", len(columns.labels(i)[0])))
     sizes = np.bincount(columns.groups(taken))
 
-    if models and taken == models and 2 * (sizes == 1).sum() >= len(sizes) > 2:
+    are_mostly_single = len(sizes) > 2 and 2 * np.count_nonzero(sizes == 1) >= len(sizes)
+    if models and taken == models and are_mostly_single:
         # A few namesakes, such as one network at two sizes.
-        names = [i for i in telling if columns.kinds[i] == "text" or _is_setting(columns, i)]
+        names = [i for i in distinguishing if columns.kinds[i] == "text" or _is_setting(columns, i)]
         if names:
             keys["expert"] = [*models, names[0]]
             return
-    settings = [i for i in telling if _is_setting(columns, i) and models]
+    settings = [i for i in distinguishing if _is_setting(columns, i) and models]
     if settings:
         cause = f"a model has rows with several values of {header[settings[0]]!r}."
         reading.unclear(Unclear(cause, columns.ways_to_part(settings[0])))
         return
-    shared = [i for i in telling if _is_shared(columns, i)]
+    shared = [i for i in distinguishing if _is_shared(columns, i)]
     shared = shared or [i for i in spare if i not in values and _is_balanced(columns, i)]
     if shared:
         if columns.kinds[shared[0]] == "text":

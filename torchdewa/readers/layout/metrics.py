@@ -6,10 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...support.text import listed
-from ..formats import numbers, words
-from ..formats.table import Table, fold
+from .. import words
+from ..formats import numbers
+from ..formats.table import Table
 from ..named_costs import chosen
-from ..options import Options, Reading, Unclear
+from ..names import loose
+from ..options import Reading, ReadOptions, Unclear
 from .columns import Columns, no_column
 
 
@@ -24,7 +26,7 @@ def meant(names: Sequence[str], given: str) -> list[int]:
     wanted = words.plain(given), f"test_{words.plain(given)}"
     for fits in (
         lambda name: name == given,
-        lambda name: fold(name) == fold(given),
+        lambda name: loose(name) == loose(given),
         lambda name: words.plain(name) in wanted,
         lambda name: words.measure(name).metric in wanted,
     ):
@@ -37,7 +39,7 @@ def meant(names: Sequence[str], given: str) -> list[int]:
 
 
 def in_rows(
-    columns: Columns, options: Options, reading: Reading
+    columns: Columns, options: ReadOptions, reading: Reading
 ) -> tuple[Table, list[str], int | None]:
     """If a column names each row's metric: the rows of one, the names kept, and that column."""
     table = columns.table
@@ -47,7 +49,8 @@ def in_rows(
         return table, [], None
     labels, index = columns.labels(place)
     real = [k for k, name in enumerate(labels) if not _is_bookkeeping(name)] or range(len(labels))
-    if given is not None and (kept := meant(labels, given)):
+    kept = [] if given is None else meant(labels, given)
+    if kept:
         keep = np.isin(index, kept)
     elif given is not None and not meant(table.header, given):
         choice = several([labels[k] for k in real])
@@ -81,7 +84,7 @@ def _is_bookkeeping(name: str) -> bool:
 
 
 def _repeats_without(columns: Columns, place: int) -> bool:
-    """Otherwise each task has its own metric."""
+    """Whether rows repeat without this column. If not, each task has its own metric."""
     keys = [*columns.taken, *(i for i in columns.free("text") if i != place)]
     return not columns.tell_apart(
         keys + [i for i in columns.free("numbers") if _counts(columns, i)]
@@ -93,7 +96,7 @@ def _counts(columns: Columns, place: int) -> bool:
 
 
 def _main(table: Table, columns: Columns, place: int, reading: Reading) -> np.ndarray:
-    """The rows of each task's main metric. Tasks that go the other way, or on another scale, go."""
+    """The rows of each task's main metric, without tasks of another direction or scale."""
     labels, index = columns.labels(place)
     tasks = list(table.main)
     task_of = np.zeros_like(index)
@@ -106,11 +109,12 @@ def _main(table: Table, columns: Columns, place: int, reading: Reading) -> np.nd
     is_higher = np.array([table.stated.get(metric, False) for metric in main])
     kept = is_higher if is_higher.any() else ~is_higher
     if len(set(main[kept])) > 1:
-        kept = kept & (is_large == (2 * is_large[kept].sum() > kept.sum()))
-    odd = [f"{tasks[k]} ({main[k]})" for k in np.flatnonzero(~kept)]
-    if odd:
+        are_most_large = 2 * is_large[kept].sum() > kept.sum()
+        kept = kept & (is_large if are_most_large else ~is_large)
+    unlike = [f"{tasks[k]} ({main[k]})" for k in np.flatnonzero(~kept)]
+    if unlike:
         reading.cautions.append(
-            f"Left out {listed(odd, 4)}, which may differ from the rest in direction or scale."
+            f"Left out {listed(unlike, 4)}, which may differ from the rest in direction or scale."
         )
     others = [name for name in labels if name not in main]
     if others:
@@ -120,16 +124,16 @@ def _main(table: Table, columns: Columns, place: int, reading: Reading) -> np.nd
 
 
 def in_headers(
-    columns: Columns, places: list[int], options: Options, reading: Reading
+    columns: Columns, places: list[int], options: ReadOptions, reading: Reading
 ) -> list[int]:
     """The one of these columns, each a metric, that can be meant."""
     header = columns.header
     higher = bool(options.higher)
-    likely = [i for i in places if fold(header[i]) == "cost"] or places
+    likely = [i for i in places if loose(header[i]) == "cost"] or places
     for fits in (
         lambda name: words.measure(name).higher is higher,
         lambda name: words.has(words.HELD_OUT, name),
-        lambda name: fold(name) == "value",
+        lambda name: loose(name) == "value",
     ):
         likely = [i for i in likely if fits(header[i])] or likely
     if len(likely) > 1:  # With no loss among them, one score will do.
@@ -147,11 +151,13 @@ def in_headers(
 def require_given(columns: Columns, places: list[int], given: str) -> list[int]:
     """The columns that `cost` names: any at all by its own name, and else among these."""
     header = columns.header
-    exact = [i for i in columns.kinds if fold(header[i]) == fold(given) and i not in columns.taken]
+    exact = [
+        i for i in columns.kinds if loose(header[i]) == loose(given) and i not in columns.taken
+    ]
     pool = exact or places
     found = [pool[k] for k in meant([header[i] for i in pool], given)]
     if not found:
-        if any(fold(header[i]) == fold(given) for i in columns.taken):
+        if any(loose(header[i]) == loose(given) for i in columns.taken):
             raise ValueError("`day`, `expert`, `server` and `cost` must name different columns.")
         raise no_column("cost", given, header)
     return found

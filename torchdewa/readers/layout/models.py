@@ -1,106 +1,168 @@
 """Find the models: in a column of names, or in the headers."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
 from ...support.text import listed
-from ..formats import words
-from ..options import Options, Reading, Unclear
-from .columns import Columns
+from .. import words
+from ..options import Reading, ReadOptions, Unclear
+from .columns import PRINTED_ROUNDING, Columns
 from .metrics import meant
 
-_CLEAR = 0.3  # Of the evidence, from -1 for the headers to 1 for the rows.
+# Evidence goes from -1 if the models are the headers, to 1 if they are the rows.
+_CLEAR = 0.3  # Less than this, either way, is refused as unclear.
 _STRUCTURE = 0.5  # Enough to decide, unless most of the names are well known and say otherwise.
 _DATE = re.compile(r"\d{4}([-/.]\d\d?){2}|(\d\d?[-/.]){2}\d{4}")
 
 
-def find_models(columns: Columns, values: list[int], options: Options, reading: Reading) -> None:
+def find_models(
+    columns: Columns, values: list[int], options: ReadOptions, reading: Reading
+) -> None:
     """Set the "expert" keys. None are set if the models are the headers of `values`."""
     if columns.keys["expert"] or options.models_in == "columns":
         return
-    header = columns.header
-    levels = columns.table.levels
-    names = [header[i] for i in values]
-    forced = options.models_in == "rows"
-    if (
-        not forced
-        and options.experts
-        and any(meant(names, name) for name in options.experts if name != "*")
-    ):
+    headers = [columns.header[i] for i in values]
+    is_forced = options.models_in == "rows"
+    wanted = [name for name in options.experts or () if name != "*"]
+    if not is_forced and any(meant(headers, name) for name in wanted):
         return
-    aliases = [
-        i for group in words.candidates(header, "expert", options.headers)[1:] for i in group
-    ]
+    clues = _clues(columns, values, options)
+    place = _by_its_header(columns, clues)
+    if place is None:
+        place = _by_its_labels(columns, values, clues, is_forced, reading)
+    if place is not None:
+        columns.keys["expert"] = [place]
+
+
+class _Clues(NamedTuple):
+    aliases: list[int]  # Columns with a header that models may have, such as "run" or "name".
+    sure: list[int]  # Those of them with one that only models have, such as "model".
+    varied: list[int]  # Those of them with more than one label.
+    texts: list[int]  # All the free columns of text with more than one label.
+    other_keys: list[int]  # The days, the tasks and the examples.
+    are_metrics: bool  # Whether the headers of the results cannot well be models.
+    is_key_needed: bool  # Whether the other keys fail to tell the rows apart.
+
+
+def _clues(columns: Columns, values: list[int], options: ReadOptions) -> _Clues:
+    header = columns.header
+    by_alias = words.candidates(header, "expert", options.headers)[1:]
+    aliases = [i for group in by_alias for i in group]
     aliases += [i for i in columns.free("text") if words.surely_models(header[i])]
     aliases = [i for i in aliases if i in columns.free("text", "numbers") and columns.is_whole(i)]
     texts = [i for i in columns.free("text") if len(columns.labels(i)[0]) > 1]
-    sure = [i for i in aliases if words.surely_models(header[i])]
-    trials = [i for i in aliases if not sure and columns.tell_apart([i])]
-    if trials and any(map(words.is_setting, header)):  # A search: each row is a candidate.
-        columns.keys["expert"] = trials[:1]
-        return
-    metrics = _are_metrics([header[i] for i in values if i not in aliases] or names)
-    # Rows that the other keys tell apart need no models of their own.
-    known = [*columns.taken, *(i for i in texts if words.has(words.EXAMPLE, header[i]))]
-    needed = not (known and columns.tell_apart(known))
-    varied = [i for i in aliases if len(columns.labels(i)[0]) > 1]
+    other_keys = [*columns.taken, *(i for i in texts if words.has(words.EXAMPLE, header[i]))]
+    results = [i for i in values if i not in aliases] or values
+    return _Clues(
+        aliases=aliases,
+        sure=[i for i in aliases if words.surely_models(header[i])],
+        varied=[i for i in aliases if len(columns.labels(i)[0]) > 1],
+        texts=texts,
+        other_keys=other_keys,
+        are_metrics=_are_metrics([header[i] for i in results]),
+        is_key_needed=not (other_keys and columns.tell_apart(other_keys)),
+    )
 
-    found = [i for i in sure if i in varied] or (sure if metrics or not known else [])
-    if found:
-        first = [i for i in varied if columns.kinds[i] == "text" and metrics and needed]
-        columns.keys["expert"] = (
-            first if found[0] in first[1:] and _nests(columns, first[0], found[0]) else found
-        )[:1]
-        return
-    unknown = [i for i in texts if i not in known and not words.has(words.SETTING, header[i])]
-    candidates = varied or [i for i in unknown if header[i] in levels] or unknown
-    if metrics and not (candidates and needed):
-        # One row for each model, with its date; or just one model.
-        candidates = [i for i in candidates if columns.tell_apart([i])]
-        candidates = (
-            candidates or aliases or [i for i in columns.free("text") if header[i] in levels]
-        )
-    if not candidates:
-        if forced:
-            raise ValueError("no column names the models. Name it with `expert` (--expert-column).")
-        return
 
-    leanings = [words.leaning(columns.labels(i)[0]) for i in candidates]
+def _by_its_header(columns: Columns, clues: _Clues) -> int | None:
+    """The column of the models, if its header leaves no doubt."""
+    if not clues.sure:
+        trials = [i for i in clues.aliases if columns.tell_apart([i])]
+        is_a_search = any(map(words.is_setting, columns.header))  # Each row is a candidate.
+        return trials[0] if trials and is_a_search else None
+    found = [i for i in clues.sure if i in clues.varied]
+    if not found and (clues.are_metrics or not clues.other_keys):
+        found = clues.sure
+    if not found:
+        return None
+    if clues.are_metrics and clues.is_key_needed:
+        # A column such as "run" is finer, if each of its labels belongs to one "algorithm".
+        named = [i for i in clues.varied if columns.kinds[i] == "text"]
+        if found[0] in named[1:] and _nests(columns, named[0], found[0]):
+            return named[0]
+    return found[0]
+
+
+def _candidates(columns: Columns, clues: _Clues) -> list[int]:
+    """The columns that might name the models, the likeliest first."""
+    header = columns.header
+    levels = columns.table.levels
+    unknown = [i for i in clues.texts if i not in clues.other_keys]
+    unknown = [i for i in unknown if not words.has(words.SETTING, header[i])]
+    candidates = clues.varied or [i for i in unknown if header[i] in levels] or unknown
+    if not clues.are_metrics or (candidates and clues.is_key_needed):
+        return candidates
+    # There is one row for each model, with its date. Or there is just one model.
     unique = [i for i in candidates if columns.tell_apart([i])]
-    best = int(np.argmax(leanings))
-    stands_out = len(candidates) > 1 and leanings[best] - sorted(leanings)[-2] >= _CLEAR
-    place = candidates[best] if stands_out and not varied else (unique or candidates)[0]
-    is_level = header[place] in levels
-    if metrics or forced:
-        if len(candidates) > 1 and not (varied or stands_out or unique or is_level):
+    return unique or clues.aliases or [i for i in columns.free("text") if header[i] in levels]
+
+
+def _by_its_labels(
+    columns: Columns, values: list[int], clues: _Clues, is_forced: bool, reading: Reading
+) -> int | None:
+    """The column whose labels are most like models, unless the headers are more so."""
+    header = columns.header
+    candidates = _candidates(columns, clues)
+    if not candidates:
+        if is_forced:
+            raise ValueError("no column names the models. Name it with `expert` (--expert-column).")
+        return None
+    likenesses = [words.model_likeness(columns.labels(i)[0]) for i in candidates]
+    unique = [i for i in candidates if columns.tell_apart([i])]
+    best = int(np.argmax(likenesses))
+    stands_out = len(candidates) > 1 and likenesses[best] - sorted(likenesses)[-2] >= _CLEAR
+    place = candidates[best] if stands_out and not clues.varied else (unique or candidates)[0]
+    is_level = header[place] in columns.table.levels
+    if clues.are_metrics or is_forced:
+        if len(candidates) > 1 and not (clues.varied or stands_out or unique or is_level):
             cause = f"any of the columns {columns.named(candidates)} could name the models."
             raise Unclear(cause, [{"expert": header[i]} for i in candidates])
-    else:
-        by_structure = _by_structure(columns, place, values)
-        evidence = by_structure + leanings[candidates.index(place)] - words.leaning(names)
-        if needed and abs(evidence) >= _CLEAR and evidence * by_structure <= 0:
-            reading.notes.append("Well-known names told the models from the tasks (--models-in).")
-        if evidence <= -_CLEAR or (not needed and (evidence < _CLEAR or place not in unique)):
-            return
-        if evidence < _CLEAR and not is_level:
-            is_key = place in varied or columns.tell_apart([*columns.taken, *candidates])
-            if is_key and columns.kinds[place] == "text":
-                cause = (
-                    f"the models could be its rows ({listed(columns.labels(place)[0], 3)}) or its "
-                    f"columns ({listed(names, 3)})."
-                )
-                reading.unclear(Unclear(cause, [{"models_in": k} for k in ("rows", "columns")]))
-            return
-    columns.keys["expert"] = [place]
-    if is_level and not forced and leanings[candidates.index(place)] < _CLEAR:
+    elif not _are_in_rows(columns, place, values, candidates, clues, reading):
+        return None
+
+    if is_level and not is_forced and likenesses[candidates.index(place)] < _CLEAR:
         others = [f"--expert-column {header[i]!r}" for i in candidates if i != place]
-        others = others + ["--models-in columns"] * (not metrics)
+        if not clues.are_metrics:
+            others.append("--models-in columns")
         if others:
             reading.cautions.append(
                 f"The names {listed(columns.labels(place)[0], 3)} were taken for the models. "
                 f"If they are not, use {' or '.join(others)}."
             )
+    return place
+
+
+def _are_in_rows(
+    columns: Columns,
+    place: int,
+    values: list[int],
+    candidates: list[int],
+    clues: _Clues,
+    reading: Reading,
+) -> bool:
+    """Weigh the labels of this column against the headers of `values`. Either may be the models."""
+    labels = columns.labels(place)[0]
+    headers = [columns.header[i] for i in values]
+    by_structure = _by_structure(columns, place, values)
+    evidence = by_structure + words.model_likeness(labels) - words.model_likeness(headers)
+    if clues.is_key_needed and abs(evidence) >= _CLEAR and evidence * by_structure <= 0:
+        reading.notes.append("Well-known names told the models from the tasks (--models-in).")
+    if not clues.is_key_needed:
+        return evidence >= _CLEAR and columns.tell_apart([place])
+    if abs(evidence) >= _CLEAR:
+        return evidence > 0
+    if columns.header[place] in columns.table.levels:
+        return True
+    is_key = place in clues.varied or columns.tell_apart([*columns.taken, *candidates])
+    if is_key and columns.kinds[place] == "text":
+        cause = (
+            f"the models could be its rows ({listed(labels, 3)}) or its "
+            f"columns ({listed(headers, 3)})."
+        )
+        reading.unclear(Unclear(cause, [{"models_in": k} for k in ("rows", "columns")]))
+    return False
 
 
 def _nests(columns: Columns, one: int, other: int) -> bool:
@@ -121,7 +183,7 @@ def is_numbered(name: str) -> bool:
 
 
 def _by_structure(columns: Columns, place: int, values: list[int]) -> float:
-    """That the models are the labels of this column, and not the headers of `values`.
+    """The evidence that the models are the labels of this column, from the table's form.
 
     A table sums up over its tasks, and describes its models.
     """
@@ -142,8 +204,9 @@ def _sums_up(columns: Columns, place: int, values: list[int]) -> bool:
     if not words.has(words.SUMMARY, columns.header[place]):
         return False
     own = columns.head(place)
-    rest = np.array([k for i in values if i != place and len(k := columns.head(i)) == len(own)])
+    others = [columns.head(i) for i in values if i != place]
+    rest = np.array([column for column in others if len(column) == len(own)])
     if not rest.size:
         return True
     is_among = (rest.min(0) <= own) & (own <= rest.max(0))
-    return bool(is_among.any() or np.allclose(own, rest.sum(0), 0.01))
+    return bool(is_among.any() or np.allclose(own, rest.sum(0), PRINTED_ROUNDING))

@@ -7,14 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support.text import listed
-from ..formats import words
+from .. import words
 from ..named_costs import chosen
-from ..options import Options, Reading, Unclear
+from ..options import Reading, ReadOptions, Unclear
 from . import metrics
-from .columns import Columns, no_column
+from .columns import PRINTED_ROUNDING, UNLIKE_SCALE, Columns, no_column
 from .models import is_numbered
 
 _WITH_A_UNIT = re.compile(r"\d+\.\d+ ?[a-z/]|\d+ ?m?s$")
+
+
+_SAMPLED_COLUMNS = 200
+# A column whose largest number lies between these may hold percentages.
+_LEAST_PERCENTAGE = 10
+_MOST_PERCENTAGE = 300
+_RATE_SMALLER_BY = 5  # A column "lr" this many times smaller than the rest is a learning rate.
+_UNNAMED_MEAN_ROUNDING = PRINTED_ROUNDING / 2  # Stricter, since only its numbers show such a mean.
 
 
 class Values(NamedTuple):
@@ -43,7 +51,7 @@ def candidates(columns: Columns) -> list[int]:
     return sorted(places + [i for i in flags if prevail or words.measure(header[i]).metric])
 
 
-def of_models_in_headers(columns: Columns, options: Options, reading: Reading) -> Values:
+def of_models_in_headers(columns: Columns, options: ReadOptions, reading: Reading) -> Values:
     header = columns.header
     places = candidates(columns)
     given = options.headers["cost"]
@@ -74,8 +82,8 @@ def of_models_in_headers(columns: Columns, options: Options, reading: Reading) -
             reading.unclear(Unclear(cause, [{"models_in": "columns"}]))
         elif len(pure) > 1:
             reading.cautions.append("These may be one run's metrics, and not models.")
-        elif found_metrics := _crossed(parts):
-            reading.unclear(metrics.several(found_metrics))
+        elif _crossed(parts):
+            reading.unclear(metrics.several(_crossed(parts)))
     first_named = next((i for i in range(len(header)) if not columns.is_index(i)), len(header))
     for place in columns.free("numbers", "text"):
         if not header[place] and place > first_named:
@@ -84,7 +92,7 @@ def of_models_in_headers(columns: Columns, options: Options, reading: Reading) -
 
 
 def of_models_in_rows(
-    columns: Columns, options: Options, reading: Reading, given: str | None
+    columns: Columns, options: ReadOptions, reading: Reading, given: str | None
 ) -> Values:
     header = columns.header
     places = candidates(columns)
@@ -160,7 +168,8 @@ def _without_descriptions(columns: Columns, places: list[int], reading: Reading)
 
     def is_no_result(place: int) -> bool:
         """Among fractions under a metric's name, whole numbers without one are a date or an id."""
-        is_odd = 2 * len(named) > len(places) > 2 and not words.measure(header[place]).metric
+        are_most_named = len(places) > 2 and 2 * len(named) > len(places)
+        is_odd = are_most_named and not words.measure(header[place]).metric
         return _describes(columns, place) or (is_odd and columns.is_whole(place))
 
     named = [
@@ -174,7 +183,7 @@ def _without_descriptions(columns: Columns, places: list[int], reading: Reading)
             places = [i for i in places if i not in odd]
 
     # A task may have a name such as "date understanding", but then has numbers like the rest.
-    usual = np.concatenate([np.zeros(0), *(columns.head(i) for i in places[:200])])
+    usual = np.concatenate([np.zeros(0), *(columns.head(i) for i in places[:_SAMPLED_COLUMNS])])
     for place in [i for i, why in columns.unused.items() if why == "no result" and places[1:]]:
         if not columns.is_whole(place) and len(usual):
             if usual.min() <= np.median(columns.head(place)) <= usual.max():
@@ -192,7 +201,7 @@ def _is_mean_of(columns: Columns, place: int, places: list[int]) -> bool:
     if len(rest) < 2 or any(len(column) != len(own) for column in rest):
         return False
     named = any(words.measure(columns.header[i]).is_pure for i in places if i != place)
-    return not named and np.allclose(own, np.mean(rest, 0), 0.005)
+    return not named and np.allclose(own, np.mean(rest, 0), _UNNAMED_MEAN_ROUNDING)
 
 
 def _crossed(parts: list[words.Measure]) -> list[str]:
@@ -202,20 +211,21 @@ def _crossed(parts: list[words.Measure]) -> list[str]:
     return found if len(found) > 1 else []
 
 
-def _unlike(columns: Columns, places: list[int], factor: float = 30) -> list[int]:
-    """Those whose numbers are far larger than the rest's, or a ranking, among percentages."""
-    heads = [columns.head(i) for i in places[:200]]
+def _unlike(columns: Columns, places: list[int]) -> list[int]:
+    """The columns that are no shares among shares, no percentages among those, or a ranking."""
+    heads = [columns.head(i) for i in places[:_SAMPLED_COLUMNS]]
     sizes = np.array([np.abs(head).max(initial=0) for head in heads])
     usual = np.sort(sizes)[(len(sizes) - 1) // 2]
-    odd = []
+    found = []
     for place, head, size in zip(places, heads, sizes, strict=False):
-        ranking = len(head) > 2 and np.array_equal(head, np.arange(1, len(head) + 1))
-        bounded = (usual <= 1 and size > 10) or (
-            10 < usual <= 100 and (size > 300 or 0 < size <= 1)
-        )
-        if (ranking and place == places[0]) or (bounded and (size > factor * usual or usual > 1)):
-            odd.append(place)
-    return odd
+        counts_from_one = len(head) > 2 and np.array_equal(head, np.arange(1, len(head) + 1))
+        is_ranking = counts_from_one and place == places[0]
+        is_no_share = usual <= 1 and size > max(_LEAST_PERCENTAGE, UNLIKE_SCALE * usual)
+        are_percentages = _LEAST_PERCENTAGE < usual <= 100
+        is_no_percentage = are_percentages and (size > _MOST_PERCENTAGE or 0 < size <= 1)
+        if is_ranking or is_no_share or is_no_percentage:
+            found.append(place)
+    return found
 
 
 def _is_rate(columns: Columns, place: int, numeric: list[int]) -> bool:
@@ -227,14 +237,18 @@ def _is_rate(columns: Columns, place: int, numeric: list[int]) -> bool:
         return bool(others)
     own = columns.head(place)
     rest = np.concatenate([columns.head(i) for i in others])
-    return bool(len(own) and len(rest) and 5 * np.median(own) < np.median(np.abs(rest)))
+    return bool(
+        len(own) and len(rest) and _RATE_SMALLER_BY * np.median(own) < np.median(np.abs(rest))
+    )
 
 
 def _counts_up(columns: Columns, place: int) -> bool:
+    """Whether it holds whole numbers that rise in equal steps."""
     values = columns.head(place)
     steps = np.diff(values)
-    whole = len(values) > 2 and values[0] % 1 == steps[0] % 1 == 0
-    return whole and 0 < steps.min() == steps.max()
+    if len(values) <= 2 or values[0] % 1 or steps[0] % 1:
+        return False
+    return steps[0] > 0 and bool((steps == steps[0]).all())
 
 
 def require_some(columns: Columns, values: Values) -> None:

@@ -18,7 +18,7 @@ class Request(NamedTuple):
     metadata: Metadata  # The grid writes the message's id there, as it sends it.
 
 
-class Post:
+class Outbox:
     """Each request has a group id of its own, which Flower copies to the reply."""
 
     def __init__(self, timeout: float | None = None) -> None:
@@ -27,7 +27,7 @@ class Post:
         self._numbers = itertools.count()
 
     def waiting_for(self, node: int) -> int:
-        return sum(request.node == node for request in self._open.values())
+        return len([request for request in self._open.values() if request.node == node])
 
     def write(self, node: int, models: list[str], content: RecordDict) -> Message:
         ttl = self.timeout and self.timeout * _PATIENCE * (1 + self.waiting_for(node))

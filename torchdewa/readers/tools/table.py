@@ -10,32 +10,32 @@ from pathlib import Path
 from typing import Any
 
 from ...support.text import listed
-from ..options import Options
-from . import words
-from .rows import from_records
-from .table import Table
-from .tools import Report, Result
+from .. import words
+from ..formats.rows import from_records
+from ..formats.table import Table
+from ..options import ReadOptions
+from .results import ToolReport, ToolResult
 
 _REVISION = re.compile(r"/([0-9a-f]{7,40}|no_revision_available|external|main)$")
 _SMOKE_TEST = 50  # A run is one if it has fewer samples, and under half of another run's.
 
-Runs = list[tuple[str, Result]]  # Each with the path of its file.
+Runs = list[tuple[str, ToolResult]]  # Each with the path of its file.
 
 
-def table_of(reports: Mapping[str, Report], options: Options) -> Table:
+def table_of(reports: Mapping[str, ToolReport], options: ReadOptions) -> Table:
     """The reports go by their paths, and are all of one tool."""
     tool = next(iter(reports.values())).tool
     runs = _named([(path, own) for path, report in reports.items() for own in report.results])
     notes: list[str] = []
     cautions: list[str] = []
 
-    def leave_out(is_odd: Callable[[Result], bool], what: str, lines: list[str]) -> None:
-        odd = dict.fromkeys(f"{r.model[0]} on {r.task}" for _, r in runs if is_odd(r))
-        runs[:] = [(path, result) for path, result in runs if not is_odd(result)]
-        if odd and not runs:
-            raise ValueError(f"no run in it has finished: {listed(odd, 3)}. Run it again.")
-        if odd:
-            lines.append(f"Left out {what}: {listed(odd, 3)}.")
+    def leave_out(is_left_out: Callable[[ToolResult], bool], what: str, lines: list[str]) -> None:
+        left_out = dict.fromkeys(f"{r.model[0]} on {r.task}" for _, r in runs if is_left_out(r))
+        runs[:] = [(path, result) for path, result in runs if not is_left_out(result)]
+        if left_out and not runs:
+            raise ValueError(f"no run in it has finished: {listed(left_out, 3)}. Run it again.")
+        if left_out:
+            lines.append(f"Left out {what}: {listed(left_out, 3)}.")
 
     finished = {(result.model, result.task) for _, result in runs if result.metric}
     leave_out(lambda r: (r.model, r.task) not in finished, "the runs that did not finish", cautions)
@@ -68,13 +68,13 @@ def table_of(reports: Mapping[str, Report], options: Options) -> Table:
     )
 
 
-def _is_higher(result: Result) -> Any:
+def _is_higher(result: ToolResult) -> Any:
     return words.measure(result.metric).higher if result.higher is None else result.higher
 
 
-def _headlines(results: list[Result], tool: str) -> Iterator[Result]:
+def _headlines(results: list[ToolResult], tool: str) -> Iterator[ToolResult]:
     """The harness names none, so there it is the first metric for which higher is better."""
-    main: dict[str, Result] = {}
+    main: dict[str, ToolResult] = {}
     for result in results:
         first = main.setdefault(result.task, result)
         if "harness" in tool and _is_higher(result) and not _is_higher(first):
@@ -115,8 +115,8 @@ def _apart(runs: Runs, cautions: list[str]) -> Runs:
     # By model, so that it has one name on all the tasks.
     differing: dict[Any, set[str]] = collections.defaultdict(set)
     for (model, *_), settings in namesakes.items():
-        differing[model] |= set(_differing(settings)) - {"folder"} or set(_differing(settings))
-
+        keys = set(_differing(settings))
+        differing[model] |= (keys - {"folder"}) or keys  # The folder is the last resort.
     apart = []
     unlike = set()
     for path, result, labels in labelled:
@@ -145,7 +145,7 @@ def _unusual(conditions: list[Mapping[str, str]]) -> Callable[[Mapping[str, str]
     return lambda own: [own.get(key, f"no {key}") for key in usual if own.get(key) != usual[key]]
 
 
-def _latest(runs: Runs, cautions: list[str]) -> list[Result]:
+def _latest(runs: Runs, cautions: list[str]) -> list[ToolResult]:
     """A tool names its files by their time, so of two runs that are alike the last counts."""
     last = {(result.model, result.task): path for path, result in runs}
     reruns = sorted({r.model[0] for path, r in runs if last[r.model, r.task] != path})
@@ -154,14 +154,13 @@ def _latest(runs: Runs, cautions: list[str]) -> list[Result]:
     return [result for path, result in runs if last[result.model, result.task] == path]
 
 
-def _records(results: list[Result], by_example: bool, cautions: list[str]) -> Iterator[Any]:
+def _records(results: list[ToolResult], by_example: bool, cautions: list[str]) -> Iterator[Any]:
     """A row for each example, if there is one task and it has them. Otherwise one for each task."""
     shared: dict[tuple[str, str], set[str]] = {}
     for result in results:
         if isinstance(result.value, dict):
-            shared.setdefault((result.task, result.metric), set(result.value)).intersection_update(
-                result.value
-            )
+            parts = shared.setdefault((result.task, result.metric), set(result.value))
+            parts.intersection_update(result.value)
     is_one_task = len({result.task for result in results}) == 1
     cut = set()
     for result in results:
@@ -188,7 +187,7 @@ def _records(results: list[Result], by_example: bool, cautions: list[str]) -> It
         )
 
 
-def _error(result: Result, mean: Any) -> float | None:
+def _error(result: ToolResult, mean: Any) -> float | None:
     """The tool's own. Or else that of passes and failures, the widest for scores from 0 to 1."""
     if isinstance(result.error, int | float) and (result.error > 0 or not result.size):
         return float(result.error)

@@ -1,12 +1,12 @@
-"""What the names in results usually mean."""
+"""What the names in results usually mean. Each pattern is matched against a `plain` name."""
 
 import functools
 import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from ..options import Headers
-from .table import find, fold
+from .names import find, loose
+from .options import Headers
 
 # A column of a role's own name always has that role. These others are tried, in their order.
 _SURELY_MODELS = (
@@ -122,6 +122,7 @@ SETTING = _any_of(
     "version size precision quantization setting optimizer"
 )
 METRIC_KEY = _one_of("metrics? metric_name tag measure key")
+_SAMPLED_NAMES = 200
 _A_MODEL = re.compile(
     r"gpt|llama|claude|gemini|gemma|mi[sx]tral|qwen|deepseek|falcon|pythia|bert|resnet|net(_|\d|$)|"
     r"boost|gbm|forest|regress|bayes|transformer|baseline|model|method|"
@@ -150,7 +151,7 @@ def candidates(header: Sequence[str], role: str, headers: Headers) -> list[list[
     given = headers[role]
     if given is not None:
         return [find(header, given)]
-    folded = [fold(cell).strip() for cell in header]
+    folded = [loose(cell).strip() for cell in header]
     names = [role, *filter(None, _ALIASES[role].split(", "))]
     return [[i for i, cell in enumerate(folded) if cell == name] for name in names]
 
@@ -207,9 +208,11 @@ class Measure(NamedTuple):
 
 @functools.lru_cache(1 << 14)
 def measure(name: str) -> Measure:
+    """The metric is the name's last word for one, with the qualifiers on either side of it."""
     words = plain(name).split("_")
-    lower, higher = ([i for i, w in enumerate(words) if k.match(w)] for k in (_LOWER, _HIGHER))
-    arrow = True if _UP.search(name) else False if _DOWN.search(name) else None
+    lower = [i for i, word in enumerate(words) if _LOWER.match(word)]
+    higher = [i for i, word in enumerate(words) if _HIGHER.match(word)]
+    arrow = _arrow(name)
     if not (lower or higher):
         return Measure("_".join(words), "", "", arrow)
     core = max(lower + higher)
@@ -221,9 +224,17 @@ def measure(name: str) -> Measure:
         stop += 1
     own = words[start:stop]
     up = not any(map(_LOWER.match, own))
-    up ^= not {"neg", "negative"}.isdisjoint(own)
+    if "neg" in own or "negative" in own:
+        up = not up
     subject = "_".join(words[:start] + words[stop:])
     return Measure(subject, "_".join(own), words[core], up if arrow is None else arrow)
+
+
+def _arrow(name: str) -> bool | None:
+    """Whether an arrow, or "higher is better", in the name points up. None if it has neither."""
+    if _UP.search(name):
+        return True
+    return False if _DOWN.search(name) else None
 
 
 def _qualifies(words: list[str], place: int) -> bool:
@@ -236,12 +247,16 @@ def hinted(text: str) -> bool | None:
     if bool(_UP.search(text)) != bool(_DOWN.search(text)):
         return bool(_UP.search(text))
     words = [word for word in plain(text).split("_") if word not in ("map", "match", "win", "em")]
-    lower, higher = ({w for w in words if kind.match(w)} for kind in (_LOWER, _HIGHER))
-    higher -= {"score", "scores"} if lower else set()  # As in "Brier scores".
+    lower = set(filter(_LOWER.match, words))
+    higher = set(filter(_HIGHER.match, words))
+    if lower:
+        higher -= {"score", "scores"}  # As in "Brier scores".
     return None if bool(lower) == bool(higher) else bool(higher)
 
 
-def leaning(names: Iterable[str]) -> float:
+def model_likeness(names: Iterable[str]) -> float:
     """From 1 if all are the names of well-known models, to -1 if all are those of tasks."""
-    votes = [has(_A_MODEL, name) - has(_A_TASK, name) for name in list(names)[:200]]
-    return sum(votes) / max(len(votes), 1)
+    sample = list(names)[:_SAMPLED_NAMES]
+    models = [name for name in sample if has(_A_MODEL, name)]
+    tasks = [name for name in sample if has(_A_TASK, name)]
+    return (len(models) - len(tasks)) / max(len(sample), 1)
