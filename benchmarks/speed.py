@@ -254,8 +254,8 @@ for learner in (td.DEWA_S(100, 50, 10), td.DEWA_T(100, 50), td.DEWA_F(100, 50, 1
 """
 FILL = """
 from torchdewa import cli
-from torchdewa.backends.cpu.tabs import Tab
-Tab.attempt = lambda tab, need, job, eager=False: job()
+from torchdewa.backends.cpu.compile_policy import CompilePolicy
+CompilePolicy.attempt = lambda tab, need, job, eager=False: job()
 cli.main(["compare"])
 """
 LONG = """

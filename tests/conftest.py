@@ -1,12 +1,14 @@
 import os
-from pathlib import Path
+import shutil
+import sys
 
 import pytest
 import torch
 from hypothesis import settings
 
+from tests.helpers.paths import ROOT, SHARED
 from torchdewa.backends.cpu import threads
-from torchdewa.backends.cpu.tabs import Tab
+from torchdewa.backends.cpu.compile_policy import CompilePolicy
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
@@ -26,8 +28,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def kernels_for_slow_tests(request, monkeypatch):
     """The slow tests meet every kernel, whatever is in the cache. The quick ones need not wait."""
     if "slow" in request.keywords and "lazy" not in request.fixturenames:
-        attempt = Tab.attempt
-        monkeypatch.setattr(Tab, "attempt", lambda tab, need, job, _=0: attempt(tab, need, job, 1))
+        attempt = CompilePolicy.attempt
+        monkeypatch.setattr(
+            CompilePolicy, "attempt", lambda policy, need, job, _=0: attempt(policy, need, job, 1)
+        )
 
 
 @pytest.fixture
@@ -53,7 +57,15 @@ def device(request):
 
 @pytest.fixture
 def hpob_folder():
-    folder = Path(__file__).parents[2] / "shared" / "hpob"
+    folder = SHARED / "hpob"
     if not folder.is_dir():
         pytest.skip("needs HPO-B's data in ../shared/hpob")
     return folder
+
+
+@pytest.fixture
+def elsewhere(tmp_path, monkeypatch):
+    """Work in an empty folder with a copy of data/, as the docs' examples expect."""
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")

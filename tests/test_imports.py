@@ -1,4 +1,4 @@
-"""Each front door loads only what it uses, and the lazy names behave as plain imports would."""
+"""Each public name loads only what it uses, and the lazy names behave as plain imports would."""
 
 import ast
 import importlib
@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 import torch
-from test_runtime import python
 
 import torchdewa as td
+from tests.helpers.processes import python
 
 HEAVY = {"torch", "numba", "pandas", "matplotlib", "tensorboard", "pyarrow", "pooch", "triton"}
 HEAVY |= {"flwr", "lightning", "sklearn"}
@@ -104,3 +104,21 @@ def test_type_checkers_see_the_names_that_programs_get():
 def test_any_name_can_be_the_first_that_is_used(name):
     found = python(f"import torchdewa; print(torchdewa.{name}.__name__)")
     assert found[0].split(".")[-1] == name.split(".")[-1]
+
+
+LAYERS = ["support", "primitives", "estimators", "core", "backends", "learners", "distributed"]
+
+
+LAYERS += ["streams", "selection", "readers", "evaluation", "integrations", "cli"]
+
+
+def test_imports_point_one_way():
+    root = Path(td.__file__).parent
+    assert {path.name for path in root.glob("*.py")} == {"__init__.py", "__main__.py"}
+    for path in root.glob("*/**/*.py"):
+        parts = path.relative_to(root).parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for name in [node.module] if node.module else [k.name for k in node.names]:
+                    layer = name.split(".")[0]
+                    assert layer not in LAYERS[LAYERS.index(parts[0]) + 1 :], (path, layer)

@@ -3,13 +3,13 @@
 import argparse
 import importlib
 import json
-from pathlib import Path
 
 import pytest
-import released
-from zoo import ADAPTIVE, RELEASED, both_backends, cases
 
-FIXTURES = Path(__file__).parent / "fixtures"
+from tests.helpers import released
+from tests.helpers.paths import FIXTURES
+from tests.helpers.zoo import ADAPTIVE, RELEASED, both_backends, cases
+
 RELEASES = {
     name: json.loads((FIXTURES / f"released-{name}.json").read_text())
     for name in ("0.1", "373e402", "fb0ee3e")

@@ -1,0 +1,1 @@
+"""What several test modules share, and the programs that tests start."""
