@@ -1,5 +1,5 @@
 site_name: torchdewa
-site_description: Choose the best of n models with few evaluations and little traffic
+site_description: Pick the best of n models with little traffic or few evaluations
 theme:
   font: false
   features: [content.code.copy, navigation.sections, toc.integrate]
@@ -21,32 +21,36 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Terms: index.md
-  - choosing.md
-  - training.md
-  - tutorial.md
+  - Home: index.md
+  - Start:
+      - training.md
+      - prompts.md
+      - sklearn.md
+      - choosing.md
   - How to:
+      - learners.md
+      - tensorboard.md
       - race.md
       - gate.md
       - checkpoints.md
       - inspect.md
       - recipes.md
-      - sklearn.md
+      - tutorial.md
       - selector.md
-      - learners.md
       - files.md
-      - tensorboard.md
       - distributed.md
       - flower.md
       - lightning.md
   - Explanations:
-      - reading.md
       - protocols.md
-      - proofs.md
-      - evaluations.md
-      - tradeoffs.md
-      - performance.md
       - reproduction.md
-  - measurements.md
-  - reference.md
-  - development.md
+      - proofs.md
+      - tradeoffs.md
+      - evaluations.md
+      - reading.md
+      - performance.md
+  - Reference:
+      - reference.md
+      - terms.md
+      - measurements.md
+      - development.md

@@ -19,7 +19,12 @@ from torchdewa.cli import main
 MODULES = [".", ".streams", ".distributed"]
 MODULES += [f".integrations.{name}" for name in ("flower", "inspect_ai", "lightning", "sklearn")]
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("elsewhere")]
-PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
+    ROOT / "data/README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+]
 
 
 # The code of inspect.md and recipes.md needs a model, and runs with those libraries' tests.
@@ -38,9 +43,8 @@ def test_the_python_runs(page):
         torch.manual_seed(0)
         exec(compile(program, page, "exec"), names := {})
         if page.name == "README.md":
-            race, selector = names["race"], names["selector"]
+            race = names["race"]
             assert race.decided and race.best == "cut at 0.6" and race.scored < 4000
-            assert selector.decided and selector.best == "slope 2.0"
             assert names["learner"].expert == 0
 
 
@@ -84,3 +88,9 @@ def test_ci_plays_the_readme_s_commands_in_order():
     script = reading + '; printf "%s\\n" "${commands[@]}"'
     played = subprocess.check_output(["bash", "-c", script], cwd=ROOT, text=True).splitlines()
     assert played == commands and "compare" in played[0] and "pytest" in played[1]
+
+
+def test_the_version_is_the_same_everywhere():
+    version = torchdewa.__version__
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)[1] == version

@@ -1,9 +1,14 @@
-"""Pick the best of n experts online when their costs are spread over s servers."""
+"""Pick the best of n models with little traffic or few evaluations.
+
+The learners, such as `DEWA_S`, choose online while the costs are spread over s servers. A `Race`
+proves which fixed model is best, a `Gate` proves that a change is no worse, and a `Selector`
+follows models that change.
+"""
 
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BASE_M",
