@@ -14,7 +14,7 @@ import torchdewa as td
 from tests.helpers.events import read_run
 from tests.helpers.paths import ROOT
 from tests.helpers.ranks import launch
-from tests.helpers.selectors import build as build_selector
+from tests.helpers.small_selector import build as build_selector
 from tests.helpers.zoo import load_fixture
 from torchdewa.distributed import Distributed
 
@@ -228,10 +228,11 @@ def fit_with_a_state_that_carries_nothing():
 
 
 def test_the_logging_step_is_known_without_lightning_s_private_counter():
-    trainer = fit_lines(Lines(1))
+    trainer = pl.Trainer(accelerator="cpu", max_steps=5, barebones=True)
+    trainer.fit(Heads(0), torch.utils.data.DataLoader(range(16)))
     bare = types.SimpleNamespace(global_step=trainer.global_step)
     # After the last batch has ended, the counter has moved on by one.
-    assert internals.logging_step(bare) == internals.logging_step(trainer) - 1
+    assert internals.logging_step(bare) == internals.logging_step(trainer) - 1 == 4
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import torchdewa as td
 from tests.helpers.events import read_run
 from tests.helpers.ranks import launch
-from tests.helpers.selectors import MODELS, SHARDS, build
+from tests.helpers.small_selector import MODELS, SHARDS, build
 from tests.helpers.zoo import assert_same_state, load_fixture
 from torchdewa.distributed import RankError
 

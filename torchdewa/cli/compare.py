@@ -125,7 +125,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _shows_learners(data: NamedCosts, options: argparse.Namespace) -> bool:
-    """If there is a run of days to learn from, or the user has spoken of days or of learners."""
+    """Whether there is a run of days to learn from, or the user has named days or learners."""
     days = len(data.costs)
     reading = data._reading
     is_asked = reading.units[0] == "day" or options.day is not None or _speaks_of_learners(options)

@@ -89,7 +89,7 @@ def _answers(
 
 
 def _load(options: argparse.Namespace, way: Way) -> NamedCosts:
-    """As if the way's flags came after the user's."""
+    """Read the file as if the way's flags came after the user's."""
     changed = copy.copy(options)
     for name, value in way.items():
         if name == "where":

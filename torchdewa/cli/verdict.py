@@ -53,7 +53,7 @@ def verdict_on(data: NamedCosts, models: list[RankedModel], p: float, by: str) -
 
 
 def share_missing(model: RankedModel) -> str:
-    """It is never rounded to none or to all."""
+    """The share of the model's cells that are missing. It is never rounded to none or to all."""
     share = 1 - model.coverage
     if share <= 0:
         return ""

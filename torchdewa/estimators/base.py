@@ -244,7 +244,7 @@ def both(one: Tensor | None, other: Tensor | None) -> Tensor | None:
 
 
 def lower_median(values: Tensor) -> Tensor:
-    """Over the slots. CUDA refuses `median` in deterministic mode."""
+    """The lower median over the slots. CUDA refuses `median` in deterministic mode."""
     middle = (values.shape[-2] - 1) // 2
     return values.sort(-2).values[..., middle : middle + 1, :]
 

@@ -13,7 +13,7 @@ from .base import Estimate, Estimator, Memory, Plan, Reports, count, lower_media
 
 
 class Carry(Estimator):
-    """Each server adds its costs to n residuals, and on a talking day settles up.
+    """Each server adds its costs to n residuals, and reports the largest on a talking day.
 
     It subtracts their median, since regret ignores a shift that is common to all experts. Then it
     sends the `b_e` largest by magnitude, and sets those to 0. So, up to a common shift,

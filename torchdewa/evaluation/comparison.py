@@ -133,7 +133,7 @@ def _row(label: str, learner: Learner, result: Simulation, data: NamedCosts) -> 
 
 
 def _share_scored(learner: Learner, server_days: int) -> float:
-    """Of the cells, for a learner that polls its servers or reports what it reads."""
+    """The share of the cells that the learner read, worked out from its messages."""
     estimator = learner._engine.estimator
     count = learner.accountant
     if estimator.reads_daily:

@@ -18,7 +18,7 @@ class Curve(NamedTuple):
 
     @classmethod
     def of(cls, result: Simulation) -> "Curve":
-        """Its days look dense on a linear axis and on a logarithmic one."""
+        """Keep enough days to look dense on a linear axis and on a logarithmic one."""
         last = len(result.regret)
         both = np.concatenate([np.linspace(1, last, _POINTS), np.geomspace(1, last, _POINTS)])
         days = np.unique(both.round().astype(int))

@@ -16,7 +16,7 @@ _ROUNDING = 1e-12
 
 
 def margins(gaps: np.ndarray, weights: np.ndarray, timed: bool) -> np.ndarray:
-    """Of the weighted mean of each model's `gaps`, `[models, days, servers]`.
+    """The margin of the weighted mean of each model's `gaps`, `[models, days, servers]`.
 
     `weights` is `[days, servers]`. A margin is NaN if there is just one number.
 
@@ -55,7 +55,7 @@ def margins_of_errors(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _of_groups(errors: np.ndarray, shares: np.ndarray) -> np.ndarray | None:
-    """From each group's part of the error, `[models, groups]`.
+    """Each model's margin, from each group's part of its error: `[models, groups]`.
 
     With equal `shares`, it is the usual t interval.
     """

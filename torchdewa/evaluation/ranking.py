@@ -168,7 +168,7 @@ def standard_errors(data: NamedCosts, p: float) -> np.ndarray | None:
 
 
 def weighted(data: NamedCosts) -> NamedCosts:
-    """With the weights, which average 1, in the costs."""
+    """The data with its weights, scaled to average 1, multiplied into the costs."""
     if data.weights is None:
         return data
     costs = data.costs * torch.from_numpy(_weights(data))[:, None]
@@ -176,7 +176,7 @@ def weighted(data: NamedCosts) -> NamedCosts:
 
 
 def _order(data: NamedCosts, costs: np.ndarray) -> np.ndarray:
-    """By tier, and then by cost."""
+    """The models in order of their tiers, and then of their costs."""
     return np.lexsort((costs, _tiers(data)))
 
 

@@ -21,7 +21,10 @@ class Replay:
 
 
 def replay(data: NamedCosts, seed: int, runs: int) -> Replay | None:
-    """None unless the data is one day of every model on every server, and of a modest size."""
+    """Run some Races on the data.
+
+    None unless the data is one day of every model on every server, and of a modest size.
+    """
     days, n, s = data.costs.shape
     runs = min(runs, _MOST_RUNS, _MOST_CELLS // data.costs.numel())
     plain = data._filled is None and data.weights is None and not data._reading.tiers

@@ -17,7 +17,10 @@ _GAP = 0.02
 
 
 class LearnerLog(Events):
-    """Its steps are the days since it was built, and `first_words` is the traffic before that."""
+    """Writes a learner's curves.
+
+    Its steps are the days since it was built, and `first_words` is the traffic before that.
+    """
 
     def __init__(self, log_dir: FilePath, learner: Learner, names: Sequence[str] | None) -> None:
         super().__init__(log_dir, _GAP)

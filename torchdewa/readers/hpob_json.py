@@ -139,7 +139,7 @@ def _numbers(events: Iterator[tuple[str, Any]], task: str) -> "array[float]":
 
 
 def is_hpob(path: Path) -> bool:
-    """By the name of a split, or by the layout that the JSON starts with."""
+    """Whether it is HPO-B, by the name of a split or by the layout that its JSON starts with."""
     if path.is_dir():
         return any(
             (path / own / name).is_file() for own in (".", "hpob-data") for name in SPLITS.values()

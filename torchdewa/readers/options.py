@@ -44,7 +44,7 @@ def flag_of(argument: str) -> str:
 
 
 def flags_of(way: Way) -> str:
-    """As they would be typed after `torchdewa compare FILE`."""
+    """The way's flags, as they would be typed after `torchdewa compare FILE`."""
     parts = []
     for argument, value in way.items():
         if isinstance(value, bool):

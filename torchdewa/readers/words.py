@@ -161,7 +161,7 @@ def surely_models(name: str) -> bool:
 
 
 def is_bookkeeping(name: str) -> bool:
-    """By its name alone, which may start with a run's, as in "fast-run - _step"."""
+    """Whether it names a counter, a time or a setting. It may start as in "fast-run - _step"."""
     own = name.rpartition(" - ")[2]
     parts = plain(own), plain(own.rpartition("/")[2])
     named = any(map(_BOOKKEEPING.fullmatch, parts))
@@ -169,7 +169,7 @@ def is_bookkeeping(name: str) -> bool:
 
 
 def is_setting(name: str) -> bool:
-    """As W&B, Ray, Optuna, MLflow and scikit-learn mark a run's hyperparameters."""
+    """Whether it has a prefix that W&B, Ray, Optuna, MLflow or scikit-learn gives to settings."""
     return name.startswith(("config/", "params_", "params.", "param_", "user_attrs_"))
 
 

@@ -337,7 +337,7 @@ def _batch_size(batch_size: int | None, min_batch: int, size: int) -> int:
 
 
 def _text_of(version: Any) -> str | None:
-    """It must be the same in every process, so it is text, a number, or a tuple of those."""
+    """`version` as text. It must be the same in every process, so other objects are refused."""
     if version is None:
         return None
     parts = [arguments.plain(part) for part in (version if type(version) is tuple else [version])]

@@ -8,7 +8,7 @@ from .names import by_name, has_names, key_of
 
 
 class Examples:
-    """Each has a place, in the given order. An example is read only when it is asked for.
+    """The examples by their places, in the given order. Each is read only when it is asked for.
 
     Attributes:
         keys: Of the names, or None if the examples have none.

@@ -22,7 +22,7 @@ _PLACES = {"best": 0, "new": 2, "failed": 3}  # In the table. Any other status h
 
 
 def status_when_out(behind: float, low: float, tolerance: float) -> str:
-    """For a model that is proved no better than the best, within the tolerance."""
+    """The status of a model that is proved no better than the best, within the tolerance."""
     return "beaten" if behind > tolerance or low > 0 else "tied"
 
 
@@ -145,11 +145,11 @@ class Chooser:
         return {tag: float(value) for tag, value in curves.items()}
 
     def _verdict(self) -> str:
-        """For the picture."""
+        """The title of the picture."""
         return str(self)
 
     def _summary(self) -> str:
-        """For a progress bar."""
+        """A few words for a progress bar."""
         keys, standings = self._standings()
         left = sum(map(standings.status.count, ("best", "contender", "new")))
         leader = shortened(str(self._models.names[keys[standings.best]]), _NAME_WIDTH)

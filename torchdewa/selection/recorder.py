@@ -64,7 +64,7 @@ class Recorder:
 
     @property
     def board(self) -> Scoreboard:
-        """It is built again after any change to the models or to the costs."""
+        """The scoreboard. It is built again after any change to the models or to the costs."""
         if self._board is None or self._board.is_stale:
             self._board = self._new_board()
         return self._board

@@ -86,7 +86,7 @@ class Runner:
         """The models may have changed, so any copies of them are stale."""
 
     def opened(self, workers: int) -> contextlib.AbstractContextManager[Submit]:
-        """For one run. The calls are made in the torch modes that hold now."""
+        """Gives the function that starts a call, in the torch modes that hold now, for one run."""
         raise NotImplementedError
 
 
@@ -145,7 +145,7 @@ class _Pool(Runner):
 
 
 class _DaskCluster(Runner):
-    """It gets the function and each model only once."""
+    """Makes the calls on Dask, which gets the function and each model only once."""
 
     def __init__(self, executor: Any) -> None:
         self._client = getattr(executor, "_client", executor)
@@ -170,7 +170,10 @@ class _DaskCluster(Runner):
         yield submit
 
     def _send(self, thing: Any) -> Any:
-        """As a task, not by `scatter`, so that the scheduler can restore what a worker loses."""
+        """Send it as a task.
+
+        With `scatter`, the scheduler could not restore what a worker loses.
+        """
         _, copy = self._sent.get(id(thing), (None, None))
         if copy is None or copy.cancelled():  # A restart of the cluster cancels all futures.
             copy = self._client.submit(_Opaque(thing).copy, pure=False)

@@ -12,7 +12,7 @@ _SLACK = 1e-6  # By which rounding may take a score past `perfect` or `worst`.
 
 
 class Scale:
-    """It also learns from the scores whether they are bools, which have a worst possible one.
+    """Knows the direction and the bounds of the scores. Bools imply a worst one, once seen.
 
     Attributes:
         sign: -1 if higher scores are better, and otherwise 1.

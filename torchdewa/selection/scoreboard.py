@@ -14,7 +14,7 @@ from .storage.store import Question, Scores, Store
 
 
 class Scoreboard:
-    """For one list of models, which go by their places here.
+    """The scores and the plan for one list of models, which go by their indices here.
 
     Args:
         ids: Of the models.

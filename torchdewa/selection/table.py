@@ -12,7 +12,7 @@ _LEAST_NAME_WIDTH = 12
 
 
 class Leaderboard(pandas.DataFrame):
-    """Only its display differs: `low` and `high` stand with `behind`, and long names are cut."""
+    """A DataFrame that shows `low` and `high` beside `behind`, and cuts long names."""
 
     @property
     def _constructor(self) -> Any:

@@ -17,7 +17,7 @@ class Modes(NamedTuple):
     cuda_device: int = 0
 
     def without_devices(self) -> "Modes":
-        """For another process, whose devices are its own business."""
+        """The modes for another process, which chooses its own devices."""
         return Modes(self.inference, self.grad, self.autocast)
 
 

@@ -33,7 +33,10 @@ _COPY_SPEEDUP = 16  # About this many cells are copied in the time of one scatte
 
 
 class CpuKernels(TorchOps):
-    """Unless it is `eager`, it plays on the torch ops while a compile would not yet pay."""
+    """Plays days on the Numba kernels.
+
+    Unless it is `eager`, it plays on the torch ops while a compile would not yet pay.
+    """
 
     def __init__(
         self, protocol: Protocol, state: State, day: int, pick_shape: tuple[int, ...], eager: bool

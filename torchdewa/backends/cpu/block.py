@@ -92,7 +92,7 @@ class KernelBlock:
         self._finish = self._bind_query() if protocol.query else None
 
     def bind(self) -> Callable[[np.ndarray], Function]:
-        """From an example of the costs, a function of `(costs, day)` that plays the days.
+        """Bind the kernel. The result takes an example of the costs, and gives `play(costs, day)`.
 
         If it `checks`, it returns false for a bad cost while `strict`, and changes no state.
         """
@@ -112,15 +112,18 @@ class KernelBlock:
         return False
 
     def ask(self, day: int) -> np.ndarray | None:
-        """If it is quick to say, the experts that each server reads: `[slots, s]`, -1 for none."""
+        """The experts that each server reads, `[slots, s]` with -1 for none.
+
+        None if that is slow.
+        """
         return None
 
     def report(self, costs: np.ndarray, servers: range, day: int) -> np.ndarray | None:
-        """If it is quick to say, the values that `servers` report, with 0 for none."""
+        """The values that `servers` report, with 0 for none. None if that is slow to say."""
         return None
 
     def learn(self, values: np.ndarray, day: int) -> bool:
-        """If it is quick to do, play a day on what `report` gave for all the servers."""
+        """Play a day on what `report` gave for all the servers. False if there is no quick way."""
         return False
 
     def play(self, costs: np.ndarray, present: np.ndarray | None, day: int, check: bool) -> bool:

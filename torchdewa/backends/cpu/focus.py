@@ -173,7 +173,7 @@ def focus(
     costs: ndarray,
     day: int,
 ) -> None:
-    """It reads only the requested cells. The work is counted in replicas."""
+    """Play DEWA-F's days, reading only the requested cells. The work is counted in replicas."""
     wide_vectors()
     p, lookahead, half_life, ceiling, every = settings
     lags, masses, _, gaps, picks, _ = weights

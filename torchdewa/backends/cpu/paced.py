@@ -125,7 +125,7 @@ def paced(
     costs: ndarray,
     day: int,
 ) -> None:
-    """It reads only the requested rows. The work is counted in replicas."""
+    """Play the days, reading only the requested rows. The work is counted in replicas."""
     p, ceiling, every = settings
     n = costs.shape[1]
     decay = rule.decay

@@ -48,7 +48,7 @@ class _EstimatingBlock(KernelBlock):
         raise NotImplementedError
 
     def estimating(self, out: np.ndarray) -> Callable[[np.ndarray], Function]:
-        """From an example of the costs, that function with its kernels loaded."""
+        """A function that takes an example of the costs, and loads `bind_estimate`'s kernels."""
         bound = self.bind_estimate(out)
         return lambda example: specialized(bound, example, 0)
 

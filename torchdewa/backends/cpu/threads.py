@@ -73,7 +73,7 @@ class _Workers:
 
 @functools.cache
 def _workers(process: int) -> _Workers:
-    """Each process has its own, since threads do not survive a fork."""
+    """The threads of this process. A forked one needs its own, since they do not survive a fork."""
     return _Workers()
 
 

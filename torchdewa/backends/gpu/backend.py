@@ -40,7 +40,7 @@ IsTrusted = Callable[[Tensor, bool, bool], bool]  # For costs like these, with a
 
 
 def launch(kernel: Any, programs: int, arguments: Arguments) -> None:
-    """Each kernel takes the arguments that it names."""
+    """Launch the kernel with those of the arguments that it names."""
     kernel[(programs,)](*(arguments[name] for name in kernel.arg_names), **OPTIONS)
 
 

@@ -109,7 +109,7 @@ def thin(
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
 ):
-    """With all the experts in its slots, a tile is read once for all the lanes."""
+    """DEWA-S's reports. If the slots hold all the experts, a tile is read once for all lanes."""
     t, slots = tile_of(SLOTS, ROWS)
     day = tl.load(clock) + t
     today = costs + t * by_day

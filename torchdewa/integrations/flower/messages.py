@@ -49,7 +49,7 @@ def reply(
 
 
 def request(models: Mapping[Any, ArrayRecord], config: ConfigRecord) -> RecordDict:
-    """One with no models asks only for the node's name and size."""
+    """A request to score these models. With none, it asks only for the node's name and size."""
     content = RecordDict(
         {_OURS: ConfigRecord({"models": list(map(str, models))}), "config": config}
     )

@@ -19,7 +19,7 @@ class Request(NamedTuple):
 
 
 class Outbox:
-    """Each request has a group id of its own, which Flower copies to the reply."""
+    """The open requests. Each has a group id of its own, which Flower copies to the reply."""
 
     def __init__(self, timeout: float | None = None) -> None:
         self.timeout = timeout

@@ -239,7 +239,7 @@ class SelectorStrategy(Strategy):
             job.update(zip(keys, messages.scores_in(reply.content, len(keys)), strict=True))
 
     def _to_blame(self, name: str, heard: Mapping[str, Mapping[str, float]]) -> bool:
-        """One node with nothing but NaN must not fail a model: another node must agree."""
+        """Whether this node gave nothing but NaN for a model on which no other node failed."""
         if any(map(math.isfinite, heard[name].values())) or len(self._nodes.names) == 1:
             return False
         others = [own for other, own in heard.items() if other != name]

@@ -162,7 +162,7 @@ class SelectorCallback(Callback):
             )
 
     def _receive(self, result: dict[str, Any]) -> None:
-        """In the process that called `fit`: what the workers have found."""
+        """Show what the workers have found. This runs in the process that called `fit`."""
         if self._build is not None:
             _, theirs = read_header(result["selector"], checkpoint.FORMAT_VERSION)
             options = {name: theirs[name] for name in ("budget", "maximize", "half_life")}

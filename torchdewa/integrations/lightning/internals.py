@@ -29,7 +29,7 @@ def logging_step(trainer: Trainer) -> int:
 
 
 class Address(NamedTuple):
-    """Of an object that may get a result from a worker."""
+    """Where a worker sends the result for one object."""
 
     process: int
     file: str  # Where the result waits. No other program can guess the name.
@@ -39,7 +39,7 @@ _recipients: "weakref.WeakValueDictionary[Address, Any]" = weakref.WeakValueDict
 
 
 def register(recipient: Any) -> Address:
-    """Its method `_receive` gets what is sent to this address."""
+    """Give an object an address. Its method `_receive` gets what is sent there."""
     file = Path(tempfile.gettempdir(), f"torchdewa-{uuid.uuid4().hex}")
     address = Address(os.getpid(), str(file))
     _recipients[address] = recipient
@@ -68,7 +68,10 @@ def collect(address: Address) -> None:
 
 
 class _CollectOnArrival:
-    """It holds only the address, since a large message would fill Lightning's pipe and hang."""
+    """Calls `collect` when it is rebuilt.
+
+    The result itself would fill Lightning's pipe and hang.
+    """
 
     def __init__(self, address: Address) -> None:
         self._address = address

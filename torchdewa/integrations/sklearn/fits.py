@@ -20,7 +20,7 @@ _CAUSES_SHOWN = 5
 
 
 class Fits:
-    """Each pair is fitted at most once.
+    """Makes the fits that are asked for, each at most once.
 
     Args:
         evaluate: scikit-learn's `evaluate_candidates`, which here returns all the outcomes so far.
@@ -59,7 +59,7 @@ class Fits:
         self.make([(i, fold) for fold in range(len(self.folds)) for i in candidates])
 
     def score(self, pair: Pair, metric: str | None) -> float:
-        """Its test score. `metric` picks among several, and None picks the first."""
+        """The pair's test score. `metric` picks among several, and None picks the first."""
         scores = self.outcomes[pair]["test_scores"]
         if isinstance(scores, dict):
             return float(scores.get(metric, next(iter(scores.values()))))

@@ -48,7 +48,7 @@ def of_search(fits: Fits, format_results: Format, metric: str | None, winner: in
 
 
 def _metric_names(fits: Fits) -> list[str]:
-    """None of them, if there is only one metric."""
+    """The names of the metrics, or an empty list if there is only one."""
     all_scores = (outcome["test_scores"] for outcome in fits.outcomes.values())
     return list(next((scores for scores in all_scores if isinstance(scores, dict)), {}))
 

@@ -91,7 +91,7 @@ def _flat(record: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, An
 
 
 def _columns(value: Any) -> dict[str, dict[Any, Any]] | None:
-    """If it maps each column's name to its cells: as a list, or by row numbers as pandas does."""
+    """The cells of each column, if the value has them in lists or by row numbers. Else None."""
     if not isinstance(value, dict):
         return None
     columns = {}
@@ -112,7 +112,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _without_details(record: dict[str, Any]) -> dict[str, Any]:
-    """In a record that has its own fractions, a list of numbers is what they sum up."""
+    """Drop the lists of numbers from a record that has fractions, which sum those lists up."""
     if not any(isinstance(value, float) for value in record.values()):
         return record
     is_detail = {k: isinstance(v, list) and all(map(_is_number, v)) for k, v in record.items()}

@@ -73,7 +73,7 @@ def is_in(path: str, runs: Collection[str]) -> bool:
 
 
 def _is_of_add_scalars(tag: str, part: str) -> bool:
-    """It names each of its folders after the tag."""
+    """Whether `add_scalars` made this folder. It names each of its folders after the tag."""
     return part.startswith(tag.replace("/", "_") + "_")
 
 
@@ -92,7 +92,7 @@ def read_events(path: Path) -> Table:
 
 
 def _points(files: Sequence[Path]) -> Points:
-    """Of a step that was logged twice, as after a restart, the later value counts."""
+    """The scalars in these files. If a step was logged twice, the later value counts."""
     from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
     from tensorboard.compat.proto.event_pb2 import SessionLog
     from tensorboard.util.tensor_util import make_ndarray

@@ -37,7 +37,7 @@ Group = dict[str, Table | ToolReport]  # Files that are alike, by their paths.
 
 
 def read_folder(root: Path, scratch: Path, options: ReadOptions) -> Table:
-    """It reads one group of files that are alike, and lists the others with the reason."""
+    """Read one group of files that are alike, and list the others with the reason."""
     paths, left_out = listing.search(root, options)
     logs, files = _sort(root, paths, left_out, options)
     errors: dict[str, ValueError] = {}
@@ -101,7 +101,7 @@ def _files(
     options: ReadOptions,
     errors: dict[str, ValueError],
 ) -> Iterator[tuple[str, Table | ToolReport]]:
-    """Those that can be read. The size limit holds for all of them together."""
+    """Read each file that can be read. The size limit holds for all of them together."""
     size = 0
     for path in tracked(paths, options.progress, "files"):
         try:
@@ -141,7 +141,7 @@ def _grouped(contents: Group, options: ReadOptions) -> list[Group]:
 
 
 def _fit(one: set[str], other: set[str]) -> bool:
-    """They share a column, and a metric too if both name any."""
+    """Whether two headers share a column, and a metric too if both name any."""
     metrics = [{words.measure(name).metric for name in names} - {""} for names in (one, other)]
     return bool(one & other) and (not all(metrics) or bool(metrics[0] & metrics[1]))
 

@@ -25,7 +25,7 @@ _ZSTANDARD = 93  # A zip's method, which `zipfile` lacks before Python 3.14.
 
 
 def members_of(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    """Its files, but for those that macOS and Windows add."""
+    """The archive's files, without those that macOS and Windows add."""
 
     def is_added(path: PurePosixPath) -> bool:
         return path.name.startswith(".") or bool({"__MACOSX", "Thumbs.db"} & set(path.parts))

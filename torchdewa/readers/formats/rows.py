@@ -30,7 +30,7 @@ def column_of(values: Sequence[Any]) -> pa.ChunkedArray:
 
 
 def from_records(records: Iterable[tuple[int, Mapping[str, Any]]], max_cells: int) -> Table:
-    """From each row's number and its cells by name."""
+    """A table from each row's number and its cells by name."""
     columns: dict[str, list[Any]] = {}
     rows: list[int] = []
     for row, record in records:
@@ -44,7 +44,7 @@ def from_records(records: Iterable[tuple[int, Mapping[str, Any]]], max_cells: in
 
 
 def from_rows(rows: Sequence[Sequence[Any]], row: Callable[[int], int]) -> Table:
-    """From the header's rows and the rest. `row` gives the number of each."""
+    """A table from its rows, of which the header's come first. `row` gives each one's number."""
     header, depth = join_header([list(map(text_of, cells)) for cells in rows[:MOST_HEADER_ROWS]])
     columns = list(itertools.zip_longest(*rows))
     header += [""] * (len(columns) - len(header))

@@ -133,7 +133,7 @@ def _number_columns(header: list[str], sample: list[Line], headers: Headers) -> 
 def _read_quickly(
     path: Path, offset: int, separator: str, width: int, floats: set[int], max_cells: int
 ) -> list[pa.ChunkedArray] | None:
-    """With Arrow's parser, which takes only even rows. None, if they are not."""
+    """Read the cells with Arrow's parser. It gives None unless all the rows are equally long."""
     text = pa.dictionary(pa.int32(), pa.string())
     columns = list(map(str, range(width)))
     types = {name: pa.float64() if i in floats else text for i, name in enumerate(columns)}

@@ -22,7 +22,7 @@ Range = tuple[int, int, int, int]  # Its left, top, right and bottom, from 1.
 
 
 def read_workbook(path: Path, options: ReadOptions) -> Table:
-    """Each visible sheet with a table counts as one. A formula counts as its saved value."""
+    """Read one visible sheet that has a table. A formula counts as its saved value."""
     headers = options.headers
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of styles and extensions that it cannot keep.

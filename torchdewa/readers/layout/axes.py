@@ -18,7 +18,7 @@ class Axis(NamedTuple):
     places: np.ndarray
 
     def merged(self) -> "Axis":
-        """With the names that differ only in letter case or spacing as one, in its usual form."""
+        """Join the names that differ only in letter case or spacing, under the commonest one."""
         keys = [" ".join(normalize("NFKC", name).casefold().split()) for name in self.names]
         if len(set(keys)) == len(keys):
             return self
@@ -64,7 +64,7 @@ def named_axis(columns: Columns, places: Sequence[int]) -> Axis:
 
 
 def header_axis(names: list[str], role: str) -> Axis:
-    """Models keep the order of their columns."""
+    """An axis of the columns' headers. Models keep the order of their columns."""
     index = np.arange(len(names))[:, None]
     return (
         Axis(names, index)

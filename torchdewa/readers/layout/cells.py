@@ -137,7 +137,10 @@ def _numbers(
 
 
 def _place(values: np.ndarray, cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
-    """None if a cell has two values. Rows may share a day where they fill different columns."""
+    """Put each value into its cell, or give None if a cell gets two.
+
+    Rows may share a day where they fill different columns.
+    """
     costs = np.full(shape, np.nan)
     filled = ~np.isnan(values)
     used = slice(None) if filled.all() else filled

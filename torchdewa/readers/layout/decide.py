@@ -108,7 +108,7 @@ def _note_standard_errors(columns: Columns, metric: str) -> None:
 
 
 def _note_lost_models(whole: Table, columns: Columns, metrics: list[str], reading: Reading) -> None:
-    """Those that had rows only for other metrics."""
+    """Add a caution for the models that had rows only for other metrics."""
     for place in columns.keys["expert"][:1]:
         lost = sorted(set(whole.labels(place)[0]) - set(columns.labels(place)[0]))
         if lost:

@@ -17,7 +17,7 @@ def settle(
     reading: Reading,
     stated_by: str = "as the file says",
 ) -> None:
-    """From the user, the file's own word, the `names` of the metrics, or else the first hint."""
+    """Set the direction. The user counts first, then the file, the metrics' names and the hints."""
     if options.higher is not None:
         reading.higher = options.higher
         reading.why = "as you asked"

@@ -25,7 +25,7 @@ class Folds(NamedTuple):
 
 
 def simplify(table: Table, options: ReadOptions, reading: Reading) -> Folds | None:
-    """None, if it is no such table."""
+    """The table with just its models and one metric's folds, or None if it has no folds."""
     header = table.header
     headers = options.headers
     metrics = _metrics(table.header)
@@ -93,7 +93,7 @@ def _choose(metrics: list[str], given: str | None) -> str:
 def _demote(
     table: Table, names: list[str], folds: list[int], metric: str, reading: Reading
 ) -> tuple[np.ndarray, set[str]]:
-    """As scikit-learn ranks: by the last iteration of a halving search, and failed fits last.
+    """Rank as scikit-learn does: by the last iteration of a halving search, and failures last.
 
     Returns the rows that count, and the models that failed.
     """

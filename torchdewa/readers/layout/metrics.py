@@ -41,7 +41,10 @@ def meant(names: Sequence[str], given: str) -> list[int]:
 def in_rows(
     columns: Columns, options: ReadOptions, reading: Reading
 ) -> tuple[Table, list[str], int | None]:
-    """If a column names each row's metric: the rows of one, the names kept, and that column."""
+    """Keep the rows of one metric, if a column names each row's.
+
+    Returns the table, the names of the metrics that were kept, and that column or None.
+    """
     table = columns.table
     given = options.headers["cost"]
     place = next((i for i in columns.free("text") if _names_metrics(columns, i)), None)

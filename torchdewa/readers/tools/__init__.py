@@ -10,7 +10,7 @@ from .results import ToolReport
 
 
 def report_in(document: Any) -> ToolReport | None:
-    """None, unless it is in the layout of one of the tools."""
+    """The results in a JSON document, or None if it is in no tool's layout."""
     rows = document
     while isinstance(rows, dict):
         rows = rows.get("results")

@@ -10,7 +10,7 @@ _NORMAL_95 = 1.96  # Half the width of a 95% interval, in standard errors.
 
 
 def _race_estimate(run: ToolResult, race: Mapping[str, Any]) -> ToolResult:
-    """From the note that `integrations.inspect_ai` leaves in a log."""
+    """The result in the note that `integrations.inspect_ai` leaves in a log."""
     error = None if race["low"] is None else (race["behind"] - race["low"]) / _NORMAL_95
     return run._replace(
         metric=race["metric"] or "score",

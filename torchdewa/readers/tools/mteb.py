@@ -10,7 +10,7 @@ _MAIN_SCORES = "main_score cos_sim.spearman ndcg_at_10 v_measure map max.ap cos_
 
 
 def result_in(result: Mapping[str, Any]) -> ToolResult:
-    """As MTEB's `get_score`, each subset of each split counts."""
+    """The task's main scores. Each subset of each split counts, as in MTEB's `get_score`."""
     scores: dict[str, Any] = {}
     for split, own in result.get("scores", result).items():
         if isinstance(own, list):

@@ -66,7 +66,7 @@ class Claim(NamedTuple):
 
 
 class Differences(NamedTuple):
-    """Of the model's costs less an opponent's."""
+    """The count and the sums of the model's costs less an opponent's."""
 
     size: int = 0
     total: float = 0.0

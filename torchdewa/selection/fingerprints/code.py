@@ -38,7 +38,7 @@ def text_of(code: CodeType) -> str:
 
 
 def syntax_of(code: CodeType) -> str | None:
-    """None if the source is unknown, or if the file no longer has the code that is running."""
+    """The syntax tree as text, or None if no source file has the code that is running."""
     nodes, codes = _parsed("".join(linecache.getlines(code.co_filename)))
     place = code.co_name, code.co_firstlineno
     if _bytecode(code) not in map(_bytecode, codes.get(place, ())):

@@ -147,7 +147,7 @@ class ExampleReader:
         return _join([_text(label), *map(self._read, things)])
 
     def _items(self, items: Iterable[tuple[Any, Any]]) -> bytes:
-        """In the order of the keys, so that the order in which they were set does not count."""
+        """Hash the items in the order of their keys, whatever the order of insertion."""
         keyed = sorted(((self._read(key), value) for key, value in items), key=lambda pair: pair[0])
         return _join(
             [b"items", *(part for key, value in keyed for part in (key, self._read(value)))]

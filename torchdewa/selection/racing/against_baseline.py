@@ -28,7 +28,9 @@ _FEWEST_ALONE = 6  # examples in a step
 
 
 class GatePlan(ContestPlan):
-    """Without a greatest cost, the baseline is scored in full, and so is a candidate that passes.
+    """Draws until each candidate has passed or failed.
+
+    Without a greatest cost, the baseline is scored in full, and so is a candidate that passes.
 
     Attributes:
         verdicts: By the candidate's place.

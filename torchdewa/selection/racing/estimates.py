@@ -23,7 +23,7 @@ class Estimates(NamedTuple):
 
 
 class MeanEstimator:
-    """It keeps what it has worked out of a model until that model is forgotten."""
+    """Estimates each model's mean cost. It caches a model's sums until `forget` is called."""
 
     def __init__(self, rows: Sequence[Row], rules: Rules) -> None:
         self._rows = rows
@@ -53,7 +53,7 @@ class MeanEstimator:
         return order[np.argsort(-popularity[order], kind="stable")]
 
     def estimates(self, by_strata: bool) -> Estimates:
-        """By the strata for the proof, and otherwise by the examples that the models share."""
+        """Estimate by the strata, or else by the examples that the models share."""
         if by_strata not in self._estimates:
             self._estimates[by_strata] = self._estimate(by_strata)
         return self._estimates[by_strata]
@@ -92,7 +92,7 @@ class MeanEstimator:
 
     @functools.cached_property
     def _places(self) -> np.ndarray:
-        """Of each example in the order. The scored ones lie close together there."""
+        """Each example's place in the order. The scored ones lie close together there."""
         places = np.empty_like(self.order)
         places[self.order] = np.arange(len(places))
         return places

@@ -26,7 +26,7 @@ EarlierWinners = Sequence[Sequence[int]]
 
 
 class RacePlan(ContestPlan):
-    """It is decided once no rival is left.
+    """The base of both kinds of race. It is decided once no rival is left.
 
     Attributes:
         leaders: The `top` models that the others are judged against, or none yet.

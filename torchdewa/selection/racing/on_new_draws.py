@@ -12,7 +12,7 @@ from .rules import Rules
 
 
 class RaceOnNewDraws(RacePlan):
-    """Each draw must be new to every choice that led up to it.
+    """A race in which no draw may depend on a score that it then reveals.
 
     So no cell is drawn twice, and a stored score guides nothing until it is drawn. For a top of
     more than one, a model has a ledger against each leader, and all of them must pay.

@@ -115,7 +115,10 @@ class RaceOnTestSet(RacePlan):
         return self._estimator.estimates(by_strata=bool(self.leaders) and not self._is_paired())
 
     def _search_ranking(self, estimates: Estimates) -> list[int]:
-        """Those with the fewest failures and at least half the greatest depth come first."""
+        """Rank the rivals.
+
+        Those with the fewest failures and half the greatest depth come first.
+        """
         means, _, failures, depths = estimates
         sound = failures == failures[np.isfinite(means)].min(initial=self.rules.size)
         nth_deepest = np.sort(depths[sound])[-self.top :].min(initial=self.rules.size)

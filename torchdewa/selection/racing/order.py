@@ -5,7 +5,7 @@ from collections.abc import Container
 
 
 class Order:
-    """Each example once, or any number of times with `replacement`. It shuffles as it goes."""
+    """Gives each example once, or any number of times with `replacement`, in a random order."""
 
     def __init__(self, size: int, replacement: bool, generator: random.Random) -> None:
         self._size = size

@@ -35,7 +35,7 @@ _LEAST_LEAD = 0.7  # The lead that is bet on is at least this many standard erro
 
 
 class Prediction(NamedTuple):
-    """Of some models: `[..., strata]` each, or `[...]`."""
+    """What the strata predict of some models' costs: `[..., strata]` each, or `[...]`."""
 
     means: np.ndarray
     variances: np.ndarray

@@ -9,7 +9,7 @@ _LEAST_CELLS = 1 << 18
 
 
 class ShardSums:
-    """It keeps the sum of each group of shards until one of them changes.
+    """Sums over the shards, and keeps the sum of each group until one of its shards changes.
 
     A running total would be quicker still. But its rounding would depend on its past, so a spike
     would blur it for good, and a resumed run would differ from one that never stopped.

@@ -27,7 +27,7 @@ Check = Callable[[str, np.ndarray], None]  # Refuses the scores of the model wit
 
 
 class Archive:
-    """It keeps the store in step with the roster of models.
+    """Keeps the store in step with the models that the user adds and removes.
 
     Attributes:
         ids: Of the models that are in the roster, by key.

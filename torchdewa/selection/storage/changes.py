@@ -40,7 +40,7 @@ def of_examples(last_layout: np.ndarray | None, layout: np.ndarray) -> list[str]
 
 
 def report(kept: int, changes: Sequence[str]) -> None:
-    """It is no warning, since an edit is nothing wrong, and must not fail a test under -W error."""
+    """Print the changes. A warning would fail a test under -W error, though nothing is wrong."""
     if changes and sys.stderr is not None:
         text = "; ".join(changes)
         print(f"Kept {counted(kept, 'score')}. {text[0].upper()}{text[1:]}.", file=sys.stderr)

@@ -14,7 +14,7 @@ _FIRST_ID_OF_PLACES = 1  # A place needs no hash. A name's id is far larger.
 
 
 class ExampleIds:
-    """It reads the examples when their ids are first needed.
+    """Gives each example its id. It reads the examples when their ids are first needed.
 
     Args:
         fingerprint: False goes by names and places. One that `earlier` has keeps its id from there.
@@ -44,11 +44,11 @@ class ExampleIds:
 
     @functools.cached_property
     def digest(self) -> bytes:
-        """Of the whole test set, in any order."""
+        """A hash of the whole test set, whatever its order."""
         return hashlib.sha256(self._index[0].astype("<i8").tobytes()).digest()
 
     def of_cell(self, cell: int) -> tuple[int, int]:
-        """Its example's id, and its rerun."""
+        """The id of the cell's example, and the number of its rerun."""
         rerun, place = divmod(cell, self._examples.size)
         return self.layout.item(place, 1), rerun
 

@@ -36,7 +36,7 @@ _LEAST_PAUSE = 0.02
 
 
 class File:
-    """It is open, and locked, only within `opened`.
+    """A checkpoint's file. It is open, and locked, only within `opened`.
 
     Attributes:
         is_writable: If not, a copy is read in its place, since SQLite needs to write even to read.
@@ -100,7 +100,7 @@ class File:
         scores: Sequence[tuple[Any, ...]],
         blocks: Sequence[StoredBlock],
     ) -> None:
-        """All of it or nothing. A file of format 1 is replaced."""
+        """Write all of this or none of it. A file of format 1 is replaced."""
         if not self.is_writable:
             return
         is_one_score = len(scores) == 1 and not notes and not blocks and layout is None

@@ -58,7 +58,7 @@ def from_state_dict(saved: Mapping[str, Any], settings: dict[str, Any]) -> Recor
 
 
 def model_id(key: str, old_digest: int) -> int:
-    """It stands for the model until one of that name and digest is added, and takes it over."""
+    """An id for an old model. A model with that name and digest takes it over when it is added."""
     return short_id("format 1", key, str(old_digest))
 
 

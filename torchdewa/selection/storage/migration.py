@@ -14,7 +14,7 @@ from .store import Store
 
 
 def migrate(old: format1.Record1, examples: Examples, check: bool, store: Store) -> Record:
-    """Its scores, and if the test set is the same, its bets.
+    """Carry over the old scores, and the old bets too if the test set is the same.
 
     Args:
         check: Whether to compare the examples' contents with the old digests.

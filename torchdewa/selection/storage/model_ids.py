@@ -87,7 +87,7 @@ class ModelIds:
 
 
 def _weakly(model: Any) -> Callable[[], Any]:
-    """So that a removed model can leave the memory."""
+    """A function that gives the model, and where possible does not keep it in memory."""
     try:
         return weakref.ref(model)
     except TypeError:

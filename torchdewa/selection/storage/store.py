@@ -28,7 +28,7 @@ LedgerKey = tuple[Question, tuple[int, ...]]  # With the ids of the ledger's mod
 
 
 class Scores(NamedTuple):
-    """One model's, `[cells]` each. A NaN was asked for, and has had so many `failed_tries`."""
+    """One model's scores, `[cells]` each. A NaN was asked for, and has had its `failed_tries`."""
 
     cells: np.ndarray
     values: np.ndarray
@@ -40,7 +40,7 @@ class Scores(NamedTuple):
 
 
 class Store:
-    """It speaks of cells, and turns them into the ids of examples only to load or to save.
+    """Holds scores and bets by cell. Cells become the ids of examples only to load or to save.
 
     So without a file, no example is read for its fingerprint before `record` is called.
     """
@@ -147,11 +147,11 @@ class Store:
             self._unsaved_layout = self._layout
 
     def has_scores(self, model: int) -> bool:
-        """On any examples, today's or not."""
+        """Whether the model has a score on any example, of today's test set or another."""
         return model in self._loaded_scores or model in self._scores
 
     def scores_of(self, model: int) -> Scores:
-        """On today's examples, in the order in which they came."""
+        """The model's scores on today's examples, in the order in which they came."""
         cells, values, failed_tries = map(np.array, self._scores.get(model) or _no_scores())
         table = self._loaded_scores.get(model)
         if table is not None:
