@@ -76,9 +76,11 @@ def test_estimates_are_unbiased(name):
     assert_mean(learner.estimates, true ** getattr(learner, "power", 1))
 
 
+@both_backends
 @pytest.mark.slow
-def test_exp3_stays_unbiased_once_its_probabilities_are_uneven():
-    learner, costs = td.Exp3(4, S, eta=0.2, runs=RUNS, seed=0), costs_for(6, 4)
+def test_exp3_stays_unbiased_once_its_probabilities_are_uneven(backend):
+    learner = td.Exp3(4, S, eta=0.2, runs=RUNS, seed=0, backend=backend)
+    costs = costs_for(6, 4)
     learner.run(costs)
     assert_mean(learner.estimates, costs.sum((0, 2)))
 
@@ -154,11 +156,12 @@ def test_a_threshold_lowers_a_norm_by_at_most_the_stated_bias(draws):
     assert (loss.mean(0) <= draws * threshold + 4.5 * loss.std(0) / RUNS**0.5).all()
 
 
+@both_backends
 @pytest.mark.parametrize(("b_e", "every"), [(1, 1), (3, 4), (N - 1, 5)])
 @pytest.mark.slow
-def test_dewa_c_is_its_plain_loops(b_e, every):
+def test_dewa_c_is_its_plain_loops(b_e, every, backend):
     costs = torch.rand(43, N, S, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    learner = td.DEWA_C(N, S, b_e, every=every)
+    learner = td.DEWA_C(N, S, b_e, every=every, backend=backend)
     learner.run(costs)
     estimates, reports = pseudocode.dewa_c(costs.tolist(), b_e, every)
     assert learner.estimates.tolist() == pytest.approx(estimates)
@@ -171,10 +174,13 @@ def test_the_plain_sync_is_right_up_to_a_shift():
     assert (learner.estimates - costs.double().sum((0, 2))).std() < 1e-12
 
 
+@both_backends
 @pytest.mark.slow
-def test_every_is_unbiased_against_an_adversary_who_watches_the_probabilities():
+def test_every_is_unbiased_against_an_adversary_who_watches_the_probabilities(backend):
     def error(seed):
-        learner, true, cost = td.EWA(2, 1, eta=1e-3, every=3, seed=seed), 0.0, 1.0
+        learner = td.EWA(2, 1, eta=1e-3, every=3, seed=seed, backend=backend)
+        true = 0.0
+        cost = 1.0
         for _ in range(6):  # After a day that was heard, it tries to go unheard.
             before = learner.probs
             learner.step([[cost], [0.0]])
@@ -198,17 +204,28 @@ def test_the_meta_level_learns_from_the_exact_costs_of_the_picks(name):
     torch.testing.assert_close(learner.probs, shares @ (-2 * learner.estimates).softmax(1))
 
 
+@both_backends
 @pytest.mark.slow
-def test_the_accountant_s_closed_forms():
+def test_the_accountant_s_closed_forms(backend):
     costs = torch.full((10, 300, 4), 0.5)
     for learner, polls, reports, size in [
-        (td.EWA(300, 4), 4, 1200, 4 * 2 + 1200 * 4),
-        (td.Exp3(300, 4), 4, 4, 4 * 2 + 4 * 4),
-        (td.DEWA_S(300, 4, 5, 0.5, validate=False), 4, 20, 24 * 2),
-        (td.DEWA_S(300, 4, 5, 0.25, validate=False, server_initiated=True), 0, 20, 20 * 6),
-        (td.DEWA_M(300, 4, 5, server_initiated=True), 0, 5, 5 * 6),
-        (td.DEWA_M_P(300, 4, 300), 4, 300, 4 * 2 + 300 * 6),
-        (td.DEWA_S_P(300, 4, 5, 0.5, copies=1, validate=False), 4, 24, 24 * 2 + 4 * 4),
+        (td.EWA(300, 4, backend=backend), 4, 1200, 4 * 2 + 1200 * 4),
+        (td.Exp3(300, 4, backend=backend), 4, 4, 4 * 2 + 4 * 4),
+        (td.DEWA_S(300, 4, 5, 0.5, validate=False, backend=backend), 4, 20, 24 * 2),
+        (
+            td.DEWA_S(300, 4, 5, 0.25, validate=False, server_initiated=True, backend=backend),
+            0,
+            20,
+            20 * 6,
+        ),
+        (td.DEWA_M(300, 4, 5, server_initiated=True, backend=backend), 0, 5, 5 * 6),
+        (td.DEWA_M_P(300, 4, 300, backend=backend), 4, 300, 4 * 2 + 300 * 6),
+        (
+            td.DEWA_S_P(300, 4, 5, 0.5, copies=1, validate=False, backend=backend),
+            4,
+            24,
+            24 * 2 + 4 * 4,
+        ),
     ]:
         step_through(learner, costs)
         count = learner.accountant

@@ -228,7 +228,8 @@ def fit_with_a_state_that_carries_nothing():
 
 
 def test_the_logging_step_is_known_without_lightning_s_private_counter():
-    trainer = pl.Trainer(accelerator="cpu", max_steps=5, barebones=True)
+    callback = SelectorCallback(td.Selector([1.0], [1.0], distance))
+    trainer = pl.Trainer(accelerator="cpu", max_steps=5, barebones=True, callbacks=[callback])
     trainer.fit(Heads(0), torch.utils.data.DataLoader(range(16)))
     bare = types.SimpleNamespace(global_step=trainer.global_step)
     # After the last batch has ended, the counter has moved on by one.

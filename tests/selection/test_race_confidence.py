@@ -16,6 +16,7 @@ from tests.helpers.zoo import assert_mean
 from torchdewa.selection.betting import bet
 from torchdewa.selection.betting.ledger import ALONE, Block, Claim, Ledger, PairedTerms
 from torchdewa.selection.betting.row import Row
+from torchdewa.selection.racing.plan import ContestPlan
 from torchdewa.selection.racing.strata import Strata
 
 pytestmark = pytest.mark.filterwarnings("ignore:`run` scored nothing")
@@ -246,6 +247,34 @@ def test_wrong_verdicts_stay_within_the_risk(trial):
 def test_each_trial_would_notice_a_looser_threshold(trial, monkeypatch):
     monkeypatch.setattr(bet, "goal", lambda confidence, claims=1: math.log(1.02))
     assert has_too_many_wrong(trial)
+
+
+@pytest.mark.parametrize(
+    ("options", "bets"),
+    [
+        ({}, 1),
+        ({"top": 3}, 3),
+        ({"about": "population", "tolerance": 0.01}, 1),
+        ({"about": "population", "tolerance": 0.01, "top": 3}, 3 * 5),
+        ({"about": "population", "top": 3}, 2 * 3 * 5),
+    ],
+    ids=str,
+)
+def test_the_risk_is_split_among_the_bets_that_could_make_the_answer_wrong(
+    options, bets, monkeypatch
+):
+    """The counts are those of docs/proofs.md. The trials have too much slack to check them."""
+    goals = set()
+    has_paid = ContestPlan._has_paid
+
+    def watched(plan, ledger):
+        goals.add(plan._goal)
+        return has_paid(plan, ledger)
+
+    monkeypatch.setattr(ContestPlan, "_has_paid", watched)
+    race_on(table_of(8), confidence=CONFIDENCE, **options).run()
+    (goal,) = goals
+    assert math.exp(-goal) == pytest.approx((1 - CONFIDENCE) / bets)
 
 
 def test_identical_models_are_decided_and_a_tolerance_makes_that_cheap():
