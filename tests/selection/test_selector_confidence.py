@@ -44,6 +44,21 @@ def test_the_skewed_cases_would_notice_ten_times_the_risk(case, half_life, ever_
     assert has_too_many_wrong(lambda seed: ever_decided(case, half_life, seed, 80, confidence=0.5))
 
 
+@pytest.mark.slow
+def test_a_long_run_with_a_short_memory_does_not_get_a_new_try_for_each_half_life(ever_decided):
+    runs = 20
+    wrong = sum(ever_decided("Gaussian noise", 10, seed, 1000, 0.5) for seed in range(runs))
+    assert wrong <= most_wrong(runs, 0.5)
+
+
+@pytest.mark.parametrize("risk", [1e-4, 1e-6])
+def test_a_run_of_like_differences_decides_no_sooner_than_a_sign_test(risk):
+    """Between equal models, a fair coin gives k like differences with a chance of 2 / 2^k."""
+    selector = td.Selector([0.2, 0.7], [0], lambda m, _: m, 1.0, confidence=1 - risk, seed=0)
+    selector.run(100)
+    assert selector.decided and 2 / 2**selector.rounds <= risk
+
+
 @pytest.mark.parametrize("confidence", [0.5, 0.95, 0.999])
 def test_an_interval_is_little_wider_than_robbins_s_for_a_known_variance(confidence, rounds=400):
     generator = np.random.default_rng(0)

@@ -70,7 +70,8 @@ def _variance_of_first_readings(
 ) -> np.ndarray:
     """A pair's first differences count as noise in full, as they do in a sign test.
 
-    That is valid for two equal models, whatever the distribution of their scores.
+    Otherwise a few like differences would look free of noise. With this, they decide no sooner
+    than a sign test would, for any risk down to one in a million.
     """
     difference = (gap - gap[:, [best]]).clip(-HUGE, HUGE)
     share_of_readings = (_READINGS_AS_NOISE * reading_weight).clip(0, 1)
