@@ -283,6 +283,15 @@ def test_a_table_s_structure_says_what_its_columns_are(tmp_path, kind):
     assert ranking(path, "--maximize") == READ[kind][1]
 
 
+@pytest.mark.parametrize("case", [str.lower, str.upper])
+def test_a_search_s_header_may_be_in_capitals(tmp_path, case):
+    header = case("number,value,params_classifier,params_svc_c,params_knn_n_neighbors,state")
+    settings = ["svm,1.5,", "knn,,4", "svm,2.5,", "knn,,7"] * 3
+    rows = [f"{k},{0.9 - k / 100:.2f},{own},COMPLETE" for k, own in enumerate(settings)]
+    save(path := tmp_path / "a.csv", "\n".join([header, *rows]))
+    assert ranking(path, "--maximize").split() == [str(k) for k in range(12)]
+
+
 def test_a_mean_with_its_extremes_is_the_result(tmp_path):
     def timing(command, mean, user):
         spread = {"stddev": 0.1, "min": mean - 0.1, "max": mean + 0.1, "times": [mean] * 20}

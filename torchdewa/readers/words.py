@@ -170,7 +170,7 @@ def is_bookkeeping(name: str) -> bool:
 
 def is_setting(name: str) -> bool:
     """Whether it has a prefix that W&B, Ray, Optuna, MLflow or scikit-learn gives to settings."""
-    return name.startswith(("config/", "params_", "params.", "param_", "user_attrs_"))
+    return name.casefold().startswith(("config/", "params_", "params.", "param_", "user_attrs_"))
 
 
 def is_count(name: str) -> bool:
