@@ -2,7 +2,7 @@
 
 The interval is `normal_mixture_radius`, which holds for all rounds at once if the variance is
 known. Here it is measured, and so `margins` adds three corrections, each a function of its own.
-`benchmarks/confidence.py` measures the wrong decisions, and the time to a right one.
+`benchmarks/confidence.py` counts the wrong decisions among equal models.
 """
 
 import math
