@@ -15,9 +15,8 @@ from typing import Any
 
 import loops
 import torch
-from common import machine, seconds, show
+from common import Launches, machine, seconds, show
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdewa as td
 
@@ -209,16 +208,6 @@ def scaling(device: str, rounds: int) -> None:
         rows.append(row)
     header = ["ten times", "DEWA_S, b_e = n/100", "DEWA_S, b_e = n", "DEWA_M, b_e = n"]
     show("Time of `run` over that at 500 × 1,000 × 100", header, rows)
-
-
-class Launches(TorchDispatchMode):
-    """Counts the operators that compute, and leaves out the views."""
-
-    count = 0
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += not op.is_view
-        return op(*args, **(kwargs or {}))
 
 
 def torch_path(device: str, rounds: int) -> None:

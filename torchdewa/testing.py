@@ -41,7 +41,7 @@ def check_estimator(estimator: Estimator, *, rule: Rule | None = None, seed: int
     - **Shapes.** Days can be played with `runs`, `every`, absent servers and float32. The estimates
       are finite, the probabilities add up to 1, and no input is written to.
     - **Seeds.** A seed gives the same days through `step`, `run` or a cost function, and whatever
-      `runs` is.
+      `runs` is, or the other runs' costs are.
     - **Resuming.** A checkpoint, loaded with a new estimator, goes on as the original does.
     - **Servers.** The result is the same when the servers and the coordinator share only messages.
     - **Counting.** `count` has every report, a day with no server has no words, and the stated
@@ -199,6 +199,13 @@ def _check_seeds(trial: _Trial) -> None:
     _require(
         _agree(stepped, trial.play(trial.learner(runs=1))),
         "the first run depends on the others. Reduce only over the last two axes.",
+    )
+    apart = trial.learner()
+    others = trial.costs.flip(0)
+    apart.run(torch.stack([others, trial.costs, others], 1), present=trial.present)
+    _require(
+        torch.allclose(apart.estimates[1], stepped.estimates[1]),
+        "a run with costs of its own goes another way. The second axis of `costs` is the run.",
     )
     asked = trial.learner()
     for costs, present in zip(trial.costs, trial.present, strict=True):

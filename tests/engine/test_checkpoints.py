@@ -78,7 +78,7 @@ def test_a_parent_s_precision_leaves_the_state_alone(build):
         (lambda: td.DEWA_S(N + 1, S, 4), {}, "n=13, not 12"),
         (lambda: td.DEWA_S(N, S + 1, 3), {}, "s=6, not 5; b_e=3, not 4"),
         (lambda: td.DEWA_M(N, S, 4), {}, "protocol='DEWA_M'"),
-        (ZOO["DEWA_S-4"], {"format_version": torch.tensor(6)}, "version 6.*Upgrade"),
+        (ZOO["DEWA_S-4"], {"format_version": torch.tensor(8)}, "version 8.*Upgrade"),
         (ZOO["DEWA_S-4"], {"settings": torch.zeros(3)}, "damaged"),
         (ZOO["DEWA_S-4"], {"weights_lag": torch.zeros(3)}, "`weights_lag` is not a tensor of"),
         (ZOO["DEWA_S-4"], {"weights_gap": torch.zeros(1, 1).half()}, "cast to torch.float16"),

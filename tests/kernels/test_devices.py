@@ -50,6 +50,13 @@ def test_costs_from_another_device_take_the_kernels_with_one_warning(monkeypatch
     assert torch.equal(picks, expected)
 
 
+def test_costs_from_the_cpu_are_not_uploaded_unsaid():
+    learner = ZOO["DEWA_S-4"](validate=False, device="meta")
+    with pytest.warns(RuntimeWarning, match="copied whole.*device='cpu'") as caught:
+        step_through(learner, costs_for(3))
+    assert len(caught) == 1
+
+
 @pytest.mark.slow
 def test_a_compiled_graph_never_gets_its_outputs_back():
     """With CUDA graphs, the next replay overwrites them."""

@@ -125,16 +125,6 @@ def test_a_new_default_device_is_no_matter_to_a_cpu_learner():
     assert torch.equal(learner.run(costs_for(9)), td.DEWA_F(N, S, 3, seed=7).run(costs_for(9)))
 
 
-@pytest.mark.parametrize("call", ["step", "run"])
-def test_the_torch_ops_refuse_a_capture(call, monkeypatch):
-    learner, costs = td.DEWA_S(N, S, 4, backend="torch", validate=False), costs_for(3)
-    learner.step(costs[0])
-    monkeypatch.setattr(devices, "is_capturing", lambda device: True)
-    with pytest.raises(RuntimeError, match="would replay one day's random numbers"):
-        learner.step(costs[0]) if call == "step" else learner.run(costs)
-    assert learner.day == 1
-
-
 def test_a_pickled_learner_follows_map_location(tmp_path):
     learner = td.DEWA_T(N, S, validate=False)
     torch.save(learner, tmp_path / "whole")

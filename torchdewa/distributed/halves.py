@@ -82,7 +82,7 @@ class Halves:
         for tensor in self._common():
             tensor.copy_(next(parts).view_as(tensor))
         self._take_in(_changed(parts, engine.state.memory, engine.estimator.shared))
-        engine.backend.day += 1
+        engine.backend.clock.advance(1)
 
     def lead_change(self, change: Rearrangement) -> Message:
         """Rank 0's `sleep`, `wake` or `restart`. Returns the new picks and shared memory."""

@@ -11,6 +11,8 @@ A learner writes the oldest version that holds its state:
 | 3 | The entry `labels`, of a DataFrame. |
 | 4 | Experts that sleep, or a rate that looks at blocks of days. |
 | 5 | Both. |
+| 6 | Version 4, with DEWA-C's residuals for each run, once the runs have had costs of their own. |
+| 7 | That, and `labels`. |
 
 Some tools load only into the very entries that the new learner has. So version 4 adds none to a
 whole state under `Hedge`: a sleeper's mass is -0.0, and a block's first lags are in `weights_lost`.
@@ -33,8 +35,8 @@ from .labels import Labels
 from .state import State, StatePart
 from .weights import HedgeWeighing
 
-FORMAT_VERSION = 5
-_WITH_LABELS = (3, 5)
+FORMAT_VERSION = 7
+_WITH_LABELS = (3, 5, 7)
 _EVERYWHERE = ("tally", "weights_pick", "meta_pick", "weights_awake")
 
 
@@ -65,7 +67,9 @@ def entries_of(
 ) -> dict[str, Tensor]:
     """The entries for a part of any state, without labels."""
     estimator = engine.estimator
-    found = header(4 if _in_blocks(engine) or "awake" in state.weights else 2, settings)
+    version = 4 if _in_blocks(engine) or "awake" in state.weights else 2
+    is_apart = any(len(state.memory[name]) > 1 for name in estimator._alike_in_runs)
+    found = header(6 if is_apart else version, settings)
     found["random_seed"] = torch.tensor(random.signed(engine.seed), device="cpu")
     found["day_count"] = torch.tensor(engine.day, device="cpu")
     for name, tensor in state.named().items():
@@ -92,6 +96,8 @@ def load(engine: Engine, settings: Mapping[str, Any], saved: Mapping[str, Any]) 
     if changed:
         raise refusal(f"it is of a learner with {changed}. Build this learner the same way")
     blank = engine.protocol.start(0, engine.dtype)
+    if version >= 6:
+        blank = engine.protocol.with_runs_apart(blank)
     saved = _from_version_1(engine, settings, blank, saved) if version == 1 else dict(saved)
     labels = Labels.from_tensor(saved.pop("labels")) if "labels" in saved else Labels()
     split = engine.estimator.on_servers
@@ -101,8 +107,7 @@ def load(engine: Engine, settings: Mapping[str, Any], saved: Mapping[str, Any]) 
     awake = _take_awake(engine, saved)
     expected = entries_of(engine, settings, blank, part)
     require_like({k: v for k, v in expected.items() if k != "weights_awake"}, saved)
-    if awake is not None:
-        blank = blank._replace(weights=blank.weights | {"awake": awake})
+    blank = blank.with_awake(awake)
 
     like = blank.named()
     given = like | saved

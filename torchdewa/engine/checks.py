@@ -1,13 +1,17 @@
 """Which costs a learner takes, and the errors for those that it does not."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..primitives.devices import widen
+from .inputs import by_cell
+from .state import NEVER
+
+Validate = bool | Literal["later"]
 
 _CHECK_CELLS = 1 << 22  # Checked at once, which bounds the memory that a check takes.
 
@@ -33,27 +37,44 @@ class Domain(NamedTuple):
         first_server: int = 0,
         extra: Tensor | None = None,
     ) -> Tensor | None:
-        """Raise unless the present costs, `[days, n, s]`, are fine. A `run` has a `first_day`.
+        """Raise unless the present costs are fine: `[days, n, s]` or `[days, runs, n, s]`.
 
-        This reads from the device once. The vector `extra` comes along, and is returned on the CPU.
+        A `run` has a `first_day`. This reads from the device once. The vector `extra` comes along,
+        and is returned on the CPU.
         """
-        days = max(1, _CHECK_CELLS // (costs.shape[1] * costs.shape[2]))
+        days = max(1, _CHECK_CELLS // math.prod(costs.shape[1:]))
         blocks = [slice(start, start + days) for start in range(0, len(costs), days)]
         found: list[Tensor] = []
-        for block in blocks:
-            cells = self._without_sleepers(costs[block])
-            if present is not None:
-                by_server = torch.stack([cells.amin(1), cells.amax(1)])
-                cells = by_server.masked_fill(~present[block].to(costs.device), 0)
-            low, high = cells.aminmax()
+        is_plain = present is None and self.awake is None and costs.is_contiguous()
+        for block in [slice(None)] if is_plain else blocks:  # Plain costs need no copy.
+            here = None if present is None else present[block]
+            low, high = self._cells_that_count(costs[block], here).aminmax()
             found = [low.minimum(found[0]), high.maximum(found[1])] if found else [low, high]
         summary = widen(torch.stack(found))
         summary = (summary if extra is None else torch.cat([summary, extra])).cpu()
         for block in [] if self.is_plainly_fine(summary[:2]) else blocks:
-            here = None if present is None else present[block, None].to(costs.device)
+            here = None if present is None else by_cell(present[block], costs)
             day = None if first_day is None else first_day + block.start
             self._look_closer(widen(costs[block]), here, "`costs`", day, first_server)
         return None if extra is None else summary[2:]
+
+    def fine_days(self, costs: Tensor, present: Tensor | None) -> Tensor:
+        """The mask `[days]` of those whose costs are all finite and of the right sign.
+
+        Unlike `check`, this does not wait for the device, and lets costs pass the `limit`.
+        """
+        cells = self._cells_that_count(costs, present)
+        axes = tuple(range(1, cells.ndim))
+        low = widen(cells.amin(axes))
+        return (low > -math.inf if self.signed else low >= 0) & (widen(cells.amax(axes)) < math.inf)
+
+    def _cells_that_count(self, costs: Tensor, present: Tensor | None) -> Tensor:
+        """A tensor with the same extremes on each day as the costs that are awake and present."""
+        cells = self._without_sleepers(costs)
+        if present is None:
+            return cells
+        by_server = torch.stack([cells.amin(-2), cells.amax(-2)], -2)
+        return by_server.masked_fill(~by_cell(present, costs), 0)
 
     def check_answers(self, cells: Tensor, costs: Tensor, n: int, source: str) -> None:
         """`check` for the costs of `cells`, each of which is server * n + expert."""
@@ -82,26 +103,27 @@ class Domain(NamedTuple):
     ) -> None:
         """Raise for the first bad cell, or for the first day that is beyond the limit."""
 
-        def name(day: int) -> str:
-            return source if first_day is None else f"`costs[{first_day + day}]`"
+        def name(day: int, *run: int) -> str:
+            place = [*([] if first_day is None else [first_day + day]), *run]
+            return f"`costs{place}`" if place else source
 
         costs = self._without_sleepers(costs if present is None else costs.where(present, 0))
         bad = ~(costs.isfinite() if self.signed else costs.isfinite() & (costs >= 0))
         if bad.any():
-            day, expert, server = map(int, np.unravel_index(int(bad.byte().argmax()), bad.shape))
-            value = float(costs[day, expert, server])
-            raise self._bad_cost(name(day), value, expert, first_server + server)
+            *when, expert, server = _first_in(bad)
+            value = float(costs[(*when, expert, server)])
+            raise self._bad_cost(name(*when), value, expert, first_server + server)
         beyond = costs.abs() > min(self.limit, torch.finfo(costs.dtype).max)
         if self.p < 0:  # A minimum is beyond the limit only if all its costs are.
             all_beyond = (beyond if present is None else beyond | ~present).all(-1)
             beyond = beyond & all_beyond[..., None]
         is_lost = beyond.any(-1)
         if self.awake is not None:
-            is_lost = is_lost[:, self.awake.to(costs.device)]
+            is_lost = is_lost[..., self.awake.to(costs.device)]
         hopeless = is_lost.all(-1)
         if hopeless.any():
             raise ValueError(
-                f"{name(int(hopeless.byte().argmax()))} holds a cost beyond {self.limit:.0e} for "
+                f"{name(*_first_in(hopeless))} holds a cost beyond {self.limit:.0e} for "
                 "every expert, so the learner could not tell them apart. That is the limit of its "
                 "precision: divide the costs by a constant, or keep to `dtype=torch.float64`."
             )
@@ -125,3 +147,23 @@ class Domain(NamedTuple):
         return ValueError(
             f"{source} holds {what} for expert {expert} on server {server}. {rule} {cure}"
         )
+
+
+def _first_in(mask: Tensor) -> list[int]:
+    """The place of the first true element."""
+    return list(map(int, np.unravel_index(int(mask.byte().argmax()), mask.shape)))
+
+
+def note_bad_days(first_bad_day: Tensor, is_fine: Tensor, first: int | Tensor) -> None:
+    """Lower `first_bad_day` in place, for the mask of the days from the day `first`."""
+    days = torch.arange(len(is_fine), device=is_fine.device) + first
+    first_bad_day.clamp_(max=days.masked_fill(is_fine, NEVER).amin())
+
+
+def take_bad_day(first_bad_day: Tensor) -> int | None:
+    """Read what `note_bad_days` has found, and forget it. This waits for the device."""
+    day = NEVER if first_bad_day.is_meta else int(first_bad_day)
+    if day == NEVER:
+        return None
+    first_bad_day.fill_(NEVER)
+    return day

@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..primitives import devices
 from ..primitives.devices import is_mps, move
 from ..support.arguments import warn
 from . import inputs
+from .checks import Validate, take_bad_day
 from .labels import Labels
 from .protocol import Protocol
 from .question import Answers, DayQuestion
@@ -19,8 +21,8 @@ from .state import State, StatePart
 from .torch_ops import Check, TorchOps
 from .watch import Watch, sample
 
-# Builds a back end from the protocol, the state, the day's number and the shape of the picks.
-BuildBackend = Callable[[Protocol, State, int, tuple[int, ...]], TorchOps]
+# Builds a back end from the protocol, the state, the day, the shape of the picks and `validate`.
+BuildBackend = Callable[[Protocol, State, int, tuple[int, ...], Validate], TorchOps]
 
 
 class Engine:
@@ -39,7 +41,7 @@ class Engine:
         seed: int,
         device: torch.device,
         dtype: torch.dtype | None,
-        validate: bool,
+        validate: Validate,
         build_backend: BuildBackend,
         pick_shape: tuple[int, ...],
         first_labels: Labels,
@@ -66,9 +68,16 @@ class Engine:
         return self.__dict__ | {"state": self.state.map(torch.clone), "backend": self.day}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        self.__dict__ = {name: value for name, value in saved.items() if name != "backend"}
-        device = self.state.tally.device  # Where `map_location` has put the tensors.
-        self.restore(self.state, self.seed, saved["backend"], self.part, device)
+        self.__dict__ = dict(saved)
+        state = self.__dict__.pop("state")
+        day = self.__dict__.pop("backend")
+        device = state.tally.device  # Where `map_location` has put the tensors.
+        self.restore(state, self.seed, day, self.part, device)
+
+    @property
+    def state(self) -> State:
+        """All of the state. `backend.state` saves some work, but its memory may be out of date."""
+        return self.backend.settled()
 
     @property
     def dtype(self) -> torch.dtype:
@@ -87,8 +96,8 @@ class Engine:
         return self._is_reset and self.day == 0
 
     def watch_with(self, watch: Watch) -> None:
-        """Show it some costs, if they are checked at all."""
-        if self.validate:
+        """Show it some costs, if the host looks at them anyway."""
+        if self.validate is True:
             self._watch = watch
 
     def reset(self, seed: int, device: torch.device | None = None) -> None:
@@ -108,11 +117,11 @@ class Engine:
         with torch.inference_mode(False):
             named = state.named().items()
             moved = {k: move(v.detach(), device, like.get(k, v).dtype) for k, v in named}
-            state = state.with_entries(moved)._replace(streams=state.streams.to(device))
+            state = state.with_entries(moved).map(lambda tensor: tensor.to(device))
             state = state.map(lambda tensor: tensor.clone(memory_format=torch.contiguous_format))
             if not ("backend" in self.__dict__ and self.backend.restart(state, day)):
-                self.backend = self.build_backend(self.protocol, state, day, self.pick_shape)
-        self.state: State = self.backend.state
+                given = self.protocol, state, day, self.pick_shape, self.validate
+                self.backend = self.build_backend(*given)
         self.seed = seed
         self.device = device
         self.part = part
@@ -136,13 +145,12 @@ class Engine:
 
     def rearranged(self, change: Rearrangement) -> State:
         """The state after `sleep`, `wake` or `restart`. It changes nothing."""
-        self.backend.before_rearranging(change)
         servers = self.part.servers
         return self.protocol.rearranged(self.state, change, self.day, servers)
 
     def awake_on(self, day: int) -> Tensor | None:
         """A copy of the mask on the coming day, or on the last one. None is all the experts."""
-        awake = self.state.weights.get("awake")
+        awake = self.backend.state.weights.get("awake")
         if self._last_played is not None:  # Only then is the day read, which may wait for a device.
             changed_on, before = self._last_played
             if day < changed_on and changed_on == self.day:
@@ -163,24 +171,41 @@ class Engine:
             self._is_reset = is_new
 
     def use_backend(self, build_backend: BuildBackend) -> None:
-        self.backend = build_backend(self.protocol, self.state, self.day, self.pick_shape)
+        with torch.inference_mode(False):
+            state = self.state.map(torch.clone)
+            given = self.protocol, state, self.day, self.pick_shape, self.validate
+            self.backend = build_backend(*given)
         self.build_backend = build_backend
+
+    def raise_for_bad_days(self) -> None:
+        """Raise, once, for what `validate="later"` has found."""
+        day = take_bad_day(self.backend.state.first_bad_day) if self.validate == "later" else None
+        if day is not None:
+            kinds = (
+                "NaN or infinity" if self.estimator.signed else "NaN, infinity or a negative cost"
+            )
+            raise ValueError(
+                f"The costs of day {day}, counted from 0, held {kinds}. The learner has learnt "
+                "nothing from that day or from any later one like it, and can go on. To find the "
+                "cost, build the learner with `validate=True`."
+            )
 
     def step(self, costs: Any, present: Any) -> Tensor:
         """Play one day. Returns the picks, in `pick_shape`."""
         wake = self._watch.wake  # This is `Watch.sleeps`, without the time of a call.
         if self.whole and (wake == math.inf or self.backend.day < wake):
-            picks = self.backend.step(costs, present, self.validate)
+            picks = self.backend.step(costs, present)
             if picks is not None:
                 return picks
         self.require_whole()
         mask = inputs.as_present(present, self.s, self.device)
         if callable(costs):
+            self._refuse_a_capture("A function as `costs` is called", "Pass a tensor.")
             picks = self.backend.tell(self.read(costs, mask, self.servers), mask)
         else:
             costs, labels = self.labels.align(costs)
-            block = inputs.as_costs(costs, self.n, self.s, days=False)[None]
-            picks, _ = self.backend.play(block, mask, self._check_for(block, mask, None))
+            block = self.as_costs(costs, days=False)[None]
+            picks, _ = self._play(block, mask, None, words=False)
             self.labels = labels
         return picks.view(self.pick_shape).clone()
 
@@ -188,12 +213,27 @@ class Engine:
         """Play many days. Returns the picks and, if asked, each day's words: `[days, replicas]`."""
         self.require_whole()
         costs, labels = self.labels.align_days(costs)
-        costs = inputs.as_costs(costs, self.n, self.s, days=True)
+        costs = self.as_costs(costs, days=True)
         mask = inputs.as_present(present, self.s, self.device, len(costs))
-        check = self._check_for(costs, mask, 0) if len(costs) else None
-        picks, sent = self.backend.play(costs, mask, check, words)
+        picks, sent = self._play(costs, mask, 0, words)
         self.labels = labels
         return picks.clone(), sent
+
+    def as_costs(self, costs: Any, *, days: bool) -> Tensor:
+        runs = self.protocol.replicas if self.pick_shape else None
+        return inputs.as_costs(costs, self.n, self.s, days=days, runs=runs)
+
+    def _play(
+        self, costs: Tensor, mask: Tensor | None, first_day: int | None, words: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        check = self._check_for(costs, mask, first_day) if len(costs) else None
+        if costs.ndim == 4 and self.estimator._alike_in_runs:
+            apart = self.protocol.with_runs_apart(self.state)
+            if apart.layout() != self.state.layout():
+                if check:
+                    check()
+                self.restore(apart, self.seed, self.day, self.part)
+        return self.backend.play(costs, mask, check, words)
 
     def ask(self, servers: range) -> DayQuestion:
         """Today's question for `servers`, if all are present."""
@@ -256,14 +296,12 @@ class Engine:
 
     def _check_for(self, costs: Tensor, mask: Tensor | None, first_day: int | None) -> Check | None:
         """Show some costs to the watch. Returns the check that the back end still has to make."""
-        if costs.device != self.device and self.device.type == "cpu" and not self._warned:
-            self._warned = True
-            warn(
-                f"The costs are on {costs.device} and the learner is on the CPU, so each day is "
-                f"copied whole. Build the learner with device='{costs.device}', or move it there."
-            )
-        if not self.validate:
+        if costs.device != self.device:
+            self._refuse_a_capture("Costs on another device are copied", "Move them beforehand.")
+            self._warn_of_copies(costs.device)
+        if self.validate is not True:
             return None
+        self._refuse_a_capture("With `validate=True`, costs are checked", 'Use `validate="later"`.')
         if not self._watch.sleeps(self.backend, len(costs)):
             cells = sample(costs, mask, self.backend.domain.awake)
             if not costs.is_cpu:  # One read from the device brings both the verdict and the cells.
@@ -273,3 +311,16 @@ class Engine:
                 return None
             self._watch.observe(cells, self.day, len(costs))
         return lambda: self.backend.domain.check(costs, mask, first_day)
+
+    def _refuse_a_capture(self, cause: str, cure: str) -> None:
+        if devices.is_capturing(self.device):
+            raise RuntimeError(f"{cause} by the host, which a CUDA graph cannot replay. {cure}")
+
+    def _warn_of_copies(self, source: torch.device) -> None:
+        if not self._warned:
+            self._warned = True
+            warn(
+                f"The costs are on {source} and the learner is on {self.device}, so each day is "
+                "copied whole, however few of its costs are sampled. Build the learner with "
+                f"device='{source}', or keep the costs on {self.device}."
+            )

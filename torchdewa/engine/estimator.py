@@ -100,6 +100,8 @@ class Estimator:
     lanes: int = 1
     on_servers: tuple[str, ...] = ()
     shared: tuple[str, ...] = ()
+    # Entries of the memory whose first axis, the run, has size 1 until runs get costs of their own.
+    _alike_in_runs: tuple[str, ...] = ()
 
     def __init__(self, n: int, s: int, aggregation: Aggregation = "sum") -> None:
         self.n = integer("n", n)

@@ -113,21 +113,34 @@ def join_answers(answers: Iterable[tuple[int, int, Any]], source: str) -> Tensor
     return torch.from_numpy(np.concatenate(pieces, dtype=dtype))
 
 
-def as_costs(value: Any, n: int, s: int, *, days: bool) -> Tensor:
-    """The costs of one day, `[n, s]`, or with `days` of many, `[T, n, s]`."""
+def as_costs(value: Any, n: int, s: int, *, days: bool, runs: int | None = None) -> Tensor:
+    """The costs of one day, `[n, s]`, or with `days` of many, `[T, n, s]`.
+
+    With `runs`, there may be an axis of that size before the experts.
+    """
     costs = as_tensor(value)
     if s == 1 and not days and costs.shape == (n,):
         return costs[:, None]
-    axes = 3 if days else 2
-    if costs.ndim == axes and costs.shape[-2:] == (n, s):
+    first = 1 if days else 0  # The first axis of a day.
+    day = costs.shape[first:]
+    if day == (n, s) or day == (runs, n, s):
         return costs
-    wanted = f"[T, n, s] = [T, {n}, {s}]" if days else f"[n, s] = [{n}, {s}]"
+    over = "T, " if days else ""
+    wanted = f"[{over}n, s] = [{over}{n}, {s}]"
+    if runs is not None:
+        wanted += f" or [{over}runs, n, s] = [{over}{runs}, {n}, {s}]"
     hint = ""
-    if costs.ndim == axes and costs.shape[-2:] == (s, n):
+    if day == (s, n) or day == (runs, s, n):
         hint = " It looks transposed: experts come before servers, so pass `costs.mT`."
     elif costs.shape[-2:] == (n, s):
         hint = " Use `step` for one day, and `run` for many."
     raise ValueError(f"`costs` must have shape {wanted}, but got {list(costs.shape)}.{hint}")
+
+
+def by_cell(present: Tensor, costs: Tensor) -> Tensor:
+    """The mask `[days, s]`, on the device of `costs` and with as many axes."""
+    present = present.to(costs.device)
+    return present[:, None] if costs.ndim == 3 else present[:, None, None]
 
 
 def as_present(value: Any, s: int, device: torch.device, days: int | None = None) -> Tensor | None:
@@ -135,10 +148,12 @@ def as_present(value: Any, s: int, device: torch.device, days: int | None = None
     return None if value is None else _as_daily_mask(value, "`present`", "s", s, days, device)
 
 
-def as_awake(value: Any, n: int, days: int | None = None) -> Tensor:
-    """The same for the experts that are awake, on the CPU. Each day must have one."""
-    awake = _as_daily_mask(value, "`awake`", "n", n, days, torch.device("cpu"))
-    if not awake.any(1).all():
+def as_awake(
+    value: Any, n: int, days: int | None = None, device: torch.device | None = None
+) -> Tensor:
+    """The same for the experts that are awake. Without a `device`, each day must have one."""
+    awake = _as_daily_mask(value, "`awake`", "n", n, days, device or torch.device("cpu"))
+    if device is None and not awake.any(1).all():
         day = int(awake.any(1).byte().argmin())
         raise ValueError(f"`awake` has every expert asleep on day {day}. Leave that day out.")
     return awake

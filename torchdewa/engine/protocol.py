@@ -15,7 +15,7 @@ from ..support.settings import overrides
 from .day import Day, Draws, Shape
 from .estimator import Estimator, Reports, Traffic, as_reports, both
 from .roster import Rearrangement
-from .state import State
+from .state import NEVER, State
 from .weights import Weighing, draw, weighing_for
 
 # A checkpoint has these entries beside those of the estimator's memory.
@@ -76,9 +76,15 @@ class Protocol:
             memory = self.estimator.start(day)
         _check_memory(self.estimator, memory, day.zeros().shape)
         tally = streams.new_zeros(self.replicas, len(KINDS) + self.counts_bits)
-        return State(streams, tally, weights, {}, memory)
+        return State(streams, tally, weights, {}, memory, tally.new_full((), NEVER))
 
-    def draw(self, state: State, first: int, days: int, servers: range) -> Draws:
+    def with_runs_apart(self, state: State) -> State:
+        """The state in which each run has its own copy of what equal costs let them share."""
+        shared = {name: state.memory[name] for name in self.estimator._alike_in_runs}
+        apart = {name: part.expand(self.replicas, *part.shape[1:]) for name, part in shared.items()}
+        return state._replace(memory=state.memory | apart)
+
+    def draw(self, state: State, first: int | Tensor, days: int, servers: range) -> Draws:
         """The draws of `servers` on `days` days from the day `first`."""
         day = self._blank_days(state.streams, first, days, servers, state.dtype())
         stands_for = self.estimator._schedule(day)
@@ -87,16 +93,21 @@ class Protocol:
         return day._draws._replace(stands_for=stands_for, talks=talks, drawn=drawn)
 
     def _blank_days(
-        self, streams: Tensor, first: int, days: int, servers: range, dtype: torch.dtype
+        self, streams: Tensor, first: int | Tensor, days: int, servers: range, dtype: torch.dtype
     ) -> Day:
-        numbers = torch.arange(first, first + days + 1, device=streams.device)
+        numbers = torch.arange(days + 1, device=streams.device) + first
         keys = random.keys(streams, numbers)
         uniform = random.uniform(keys[1:, : random.META + 1, :, : self.copies], dtype)
         draws = Draws(numbers[:-1], keys[:-1, ..., None, None], uniform, None, None, {})
         return Day(self.shape, draws, first, servers)
 
     def plan(
-        self, state: State, draws: Draws, present: Tensor | None, number: int | None, servers: range
+        self,
+        state: State,
+        draws: Draws,
+        present: Tensor | None,
+        number: int | Tensor | None,
+        servers: range,
     ) -> Day:
         """Settle what `servers` read. `present` is `[days, servers]`. A graph has no `number`."""
         day = Day(self.shape, draws, draws.numbers[0] if number is None else number, servers)
@@ -149,7 +160,7 @@ class Protocol:
         if mass is not None:
             pick = draw(mass, day._draws.uniform[-1, random.PICK], day.awake)
             weights = {**weights, "pick": pick}
-        new = State(state.streams, state.tally, weights, state.meta, day.memory)
+        new = state._replace(weights=weights, memory=day.memory)
         return Outcome(new, picks, sent, news)
 
     def for_all_days(self, losses: Tensor, day: Day) -> Tensor:
@@ -212,10 +223,10 @@ class Protocol:
         costs: Tensor,
         present: Tensor | None,
         draws: Draws,
-        number: int | None,
+        number: int | Tensor | None,
         weigh: Weigh | None,
     ) -> Outcome:
-        """Both parts in one process, on `costs`: `[days, n, s]`."""
+        """Both parts in one process, on `costs`: `[days, n, s]` or `[days, replicas, n, s]`."""
 
         def ask(stage: Estimator, day: Day) -> Reports:
             return self.report(stage, read(costs, day.experts), day)
@@ -253,11 +264,11 @@ class Protocol:
 
 
 def read(costs: Tensor, experts: Tensor | None) -> Tensor:
-    """The cells of `costs`, `[days, n, s]`, that `experts` names, in float32 or better."""
-    cells = costs[:, None, None]
+    """The cells of `costs`, as for `play`, that `experts` names, in float32 or better."""
+    cells = costs[:, None, None] if costs.ndim == 3 else costs[:, :, None]
     if experts is not None:
-        lanes = experts.shape[:3]
-        cells = cells.expand(*lanes, -1, -1).gather(3, experts.expand(*lanes, -1, costs.shape[2]))
+        lanes = experts.shape[0], max(experts.shape[1], cells.shape[1]), experts.shape[2]
+        cells = cells.expand(*lanes, -1, -1).gather(3, experts.expand(*lanes, -1, costs.shape[-1]))
     return widen(cells)
 
 

@@ -13,12 +13,12 @@ from ..primitives.accountant import words_in
 from ..primitives.aggregation import largest_cost
 from ..primitives.devices import FLOATS, move
 from ..rules.base import Tensors
-from .checks import Domain
+from .checks import Domain, Validate, note_bad_days
+from .clock import Clock
 from .day import Day, Draws
-from .estimator import Reports, as_reports
+from .estimator import Reports, as_reports, both
 from .protocol import Outcome, Protocol, Weigh, read
 from .question import Answers, DayQuestion
-from .roster import Rearrangement
 from .state import State
 
 # A block of days is long enough to hide Python's overhead, and small enough for the cache.
@@ -35,25 +35,32 @@ class TorchOps:
     """Plays days on one `state`, in place. It is the definition, and the base of every back end.
 
     A faster back end says what it `supports`, and replaces `_play_block`, which `play` calls. It
-    may add short cuts for the other methods. A mask `present` is `[days, servers]`, or None. The
-    tensors that a back end returns are its own, and hold until it is called again.
+    may add short cuts for the other methods. Costs are `[days, n, s]` or `[days, replicas, n, s]`.
+    A mask `present` is `[days, servers]`, or None. The tensors that a back end returns are its own,
+    and hold until it is called again.
 
     Attributes:
         name: What `Learner.backend` says.
-        day: The days played.
+        clock: Counts the days played.
         domain: The costs that it can take.
     """
 
     name = "torch"
 
     def __init__(
-        self, protocol: Protocol, state: State, day: int, pick_shape: tuple[int, ...]
+        self,
+        protocol: Protocol,
+        state: State,
+        day: int,
+        pick_shape: tuple[int, ...],
+        validate: Validate,
     ) -> None:
         self.protocol = protocol
         self.estimator = protocol.estimator
         self._take(state)
-        self.day = day
+        self.clock = Clock(day, state.tally.new_zeros(()))
         self.pick_shape = pick_shape
+        self.validate = validate
         self.device = state.tally.device
         self._day_shape = self.estimator.n, self.estimator.s
         self._servers = range(self.estimator.s)
@@ -66,6 +73,14 @@ class TorchOps:
         awake = state.weights.get("awake")
         self.domain = Domain(self.estimator.signed, self.protocol.p, limit, awake)
 
+    @property
+    def day(self) -> int:
+        return self.clock.read()
+
+    def settled(self) -> State:
+        """The state, once any work on its memory that was put off has been done."""
+        return self.state
+
     @staticmethod
     def supports(protocol: Protocol, state: State) -> bool:
         """Whether this back end can play this protocol on a state of this device and precision."""
@@ -74,7 +89,7 @@ class TorchOps:
     def play(
         self, costs: Tensor, present: Tensor | None, check: Check | None, words: bool = False
     ) -> tuple[Tensor, Tensor | None]:
-        """Play all of `costs`, `[days, n, s]`, or raise and change nothing.
+        """Play all of `costs`, or raise and change nothing.
 
         Returns the picks and, if asked, the words: `[days, replicas]` each.
         """
@@ -84,18 +99,18 @@ class TorchOps:
             check = None
         days = len(costs)
         if days == 1 or 0 < days <= self._span(costs):
-            picks, tally = self._play_block(move(costs, self.device), present, check)
+            picks, tally = self._take_block(costs, present, check)
             return picks, words_in(tally) if words else None
         picks = self.state.tally.new_empty(days, self.protocol.replicas)
         sent = torch.empty_like(picks) if words else None
         check = check and functools.cache(check)  # It looks at all the days, so once is enough.
-        before = self.state.map(torch.clone), self.day
+        before = self.settled().map(torch.clone), self.clock.today()
         start = 0
         try:
             while start < days:
                 block = slice(start, start + self._span(costs[start:]))
                 here = None if present is None else present[block]
-                picks[block], tally = self._play_block(move(costs[block], self.device), here, check)
+                picks[block], tally = self._take_block(costs[block], here, check)
                 if sent is not None:
                     sent[block] = words_in(tally)
                 start = block.stop
@@ -104,16 +119,27 @@ class TorchOps:
             raise
         return picks, sent
 
+    def _take_block(
+        self, costs: Tensor, present: Tensor | None, check: Check | None
+    ) -> tuple[Tensor, Tensor]:
+        costs = move(costs, self.device)
+        if self.validate == "later" and not self.approves(costs):
+            present = self._without_bad_days(costs, present)
+        return self._play_block(costs, present, check)
+
+    def _without_bad_days(self, costs: Tensor, present: Tensor | None) -> Tensor | None:
+        """The mask in which all servers are absent on a day with a bad cost. That day is noted."""
+        is_fine = self.domain.fine_days(costs, present)
+        note_bad_days(self.state.first_bad_day, is_fine, self.clock.today())
+        return both(present, is_fine[:, None].expand(-1, self.estimator.s))
+
     def _play_block(
         self, costs: Tensor, present: Tensor | None, check: Check | None
     ) -> tuple[Tensor, Tensor]:
         """The picks and the tally of at most `_span` days. `check` is None unless it `_screens`."""
         with torch.inference_mode():
-            if len(costs) == 1:
-                draws = self.draws(self._servers)
-            else:
-                draws = self.protocol.draw(self.state, self._today(), len(costs), self._servers)
-            today = self.state, costs, present, draws, self.day
+            first = self.clock.today()
+            today = self.settled(), costs, present, self._draws_from(first, len(costs)), first
             return self._commit(self.protocol.play(*today, self._weigh()))
 
     def _span(self, costs: Tensor) -> int:
@@ -129,15 +155,15 @@ class TorchOps:
         """Whether `_play_block` looks for bad costs as it reads them."""
         return False
 
-    def _rewind(self, state: State, day: int) -> None:
-        self.state.write(state)
-        self.day = day
+    def _rewind(self, state: State, day: int | Tensor) -> None:
+        self.state.take_over(state)
+        self.clock.set(day)
 
     def _weigh(self) -> Weigh | None:
         """What updates the weights, if not their own torch ops."""
         return None
 
-    def step(self, costs: Any, present: Any, check: bool) -> Tensor | None:
+    def step(self, costs: Any, present: Any) -> Tensor | None:
         """A short cut for a day as the user gave it: new picks, or None for the long way.
 
         The long way converts the input, and explains what is wrong with it.
@@ -145,9 +171,12 @@ class TorchOps:
         if present is not None or not self._fits(costs, self._day_shape, FLOATS):
             return None
         costs = costs.detach()[None]
-        if check and not self.domain.is_plainly_fine(torch.stack(costs.aminmax()).cpu()):
-            return None
-        return self._play_block(costs, None, None)[0].view(self.pick_shape).clone()
+        if self.validate is True:
+            if devices.is_capturing(self.device):
+                return None
+            if not self.domain.is_plainly_fine(torch.stack(costs.aminmax()).cpu()):
+                return None
+        return self._take_block(costs, None, None)[0].view(self.pick_shape).clone()
 
     def _fits(self, given: Any, shape: tuple[int, ...], types: tuple[torch.dtype, ...]) -> bool:
         """Whether this is a plain tensor of that shape and type, on the state's device."""
@@ -161,10 +190,20 @@ class TorchOps:
 
     def restart(self, state: State, day: int) -> bool:
         """Go on from this state, if that saves a graph. False means to build a new back end."""
-        return False
-
-    def before_rearranging(self, change: Rearrangement) -> None:
-        """Raise if this back end cannot follow the change."""
+        if not self.clock.is_captured or state.tally.device != self.device:
+            return False
+        awake = self.state.weights.get("awake")
+        if awake is not None and "awake" not in state.weights:
+            state = state.with_awake(torch.ones_like(awake))
+        if state.layout() != self.state.layout():
+            raise RuntimeError(
+                "A CUDA graph has captured this learner, and its replays would not follow this "
+                "change. Capture a learner that already has a sleeping expert if any is to sleep "
+                "later, and that has already had costs for each run if it is to get those."
+            )
+        self._rewind(state, day)
+        self._drawn.clear()
+        return True
 
     def expert(self) -> Tensor:
         """A new tensor with the coming day's picks."""
@@ -179,7 +218,7 @@ class TorchOps:
     def tell(self, answers: Tensor | Answers, present: Tensor | None) -> Tensor:
         """End the day on the answers of all the servers. Returns the picks."""
         with torch.inference_mode():
-            day = self.open(self.state, present, self._servers)
+            day = self.open(self.settled(), present, self._servers)
             outcome = self._learn(self._report(answers, day), day)
             self.protocol.follow(outcome.news, day)
             return self._commit(outcome)[0]
@@ -212,7 +251,7 @@ class TorchOps:
 
     def draws(self, servers: range) -> Draws:
         """Today's draws for `servers`, out of a block of days that is drawn at once."""
-        day = self._today()
+        day = self.day
         days, block = self._drawn.get(servers) or (range(0), None)
         if block is None or day not in days:
             days = range(day, day + self._days_ahead)
@@ -224,19 +263,18 @@ class TorchOps:
             self._days_ahead = min(_DAYS_DRAWN_AHEAD, self._days_within(largest))
         return block.day(day - days.start)
 
-    def _today(self) -> int:
-        if devices.is_capturing(self.device):
-            raise RuntimeError(
-                "This learner steps on torch ops, so a CUDA graph would replay one day's random "
-                "numbers. Step it outside the capture, or call `compile(mode='reduce-overhead')`."
-            )
-        return self.day
+    def _draws_from(self, today: int | Tensor, days: int) -> Draws:
+        if days == 1 and isinstance(today, int):
+            return self.draws(self._servers)
+        return self.protocol.draw(self.state, today, days, self._servers)
 
     @functools.cached_property
     def _cells_a_day(self) -> int:
         """About how many elements a day's largest tensor has."""
         n = self.estimator.n
-        experts = self.open(self.state, None, self._servers).experts
+        today = self.clock.today()
+        draws = self._draws_from(today, 1)
+        experts = self.protocol.plan(self.state, draws, None, today, self._servers).experts
         slots = n if experts is None else experts.shape[-2]
         return self.protocol.replicas * self.protocol.lanes * max((slots + 1) * self.estimator.s, n)
 
@@ -262,7 +300,7 @@ class TorchOps:
     def _commit(self, outcome: Outcome) -> tuple[Tensor, Tensor]:
         self.state.write(outcome.state)
         self.state.tally.add_(outcome.tally.sum(0))
-        self.day += len(outcome.picks)
+        self.clock.advance(len(outcome.picks))
         return outcome.picks[..., 0], outcome.tally
 
 
@@ -278,26 +316,27 @@ class CompiledOps(TorchOps):
         state: State,
         day: int,
         pick_shape: tuple[int, ...],
+        validate: Validate,
         options: dict[str, Any],
     ) -> None:
-        super().__init__(protocol, state, day, pick_shape)
+        super().__init__(protocol, state, day, pick_shape, validate)
         # Dynamo caps the graphs of one code object, so each learner gets its own.
         play = types.FunctionType(Protocol.play.__code__.replace(), Protocol.play.__globals__)
         self._graph = torch.compile(play, **{"fullgraph": True, "dynamic": False, **options})
 
     def restart(self, state: State, day: int) -> bool:
         """The graph takes the state as an input, so it can stay."""
-        if state.tally.device != self.device:
-            return False
+        if self.clock.is_captured or state.tally.device != self.device:
+            return super().restart(state, day)
         self._take(state)
-        self.day = day
+        self.clock.set(day)
         self._drawn.clear()
         return True
 
     def _play_block(
         self, costs: Tensor, present: Tensor | None, check: Check | None
     ) -> tuple[Tensor, Tensor]:
-        if len(costs) > 1:
+        if len(costs) > 1 or self.clock.is_capturing():
             return super()._play_block(costs, present, check)
         # The draws stay outside the graph: their hash overflows, which Inductor's C++ must not.
         with torch.inference_mode(False):

@@ -32,7 +32,11 @@ class Watch:
 
 
 def sample(costs: Tensor, present: Tensor | None, awake: Tensor | None) -> Tensor:
-    """Awake cells spread evenly over `costs`, `[days, n, s]`. An absent server's count as 0."""
+    """Awake cells spread evenly over `costs`, `[days, n, s]`. An absent server's count as 0.
+
+    Where each run has its own costs, those of the first stand for all.
+    """
+    costs = costs if costs.ndim == 3 else costs[:, 0]
     _, n, s = costs.shape
     size = costs.numel()
     stride = max(1, size // _SAMPLE_CELLS)

@@ -198,7 +198,7 @@ def _daily(data: NamedCosts, p: float) -> np.ndarray:
     present = torch.ones(days, s, dtype=torch.bool) if data.present is None else data.present
     span = max(1, _CHUNK_CELLS // (n * s))
     chunks = zip(weighted(data).costs.split(span), present.split(span), strict=True)
-    return torch.cat([true_costs(costs, mask, p) for costs, mask in chunks]).numpy()
+    return torch.cat([true_costs(costs, mask, p).cpu() for costs, mask in chunks]).numpy()
 
 
 def _on_one_day(data: NamedCosts, p: float, by: str) -> NamedCosts:

@@ -1,9 +1,10 @@
 """Measure a learner's regret from outside, with the true costs."""
 
+import contextlib
 import functools
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,22 +14,26 @@ from typing_extensions import Self
 from ..distributed.messages import Message
 from ..distributed.wrapper import Distributed
 from ..engine import checkpoint, inputs
-from ..engine.checks import Domain
+from ..engine.checks import Domain, note_bad_days, take_bad_day
 from ..engine.inputs import ArrayLike
 from ..engine.labels import Labels
+from ..engine.state import NEVER
 from ..kernels.cpu.compile_policy import CompilePolicy
 from ..learners.base import Learner, require_learner
-from ..learners.log import LearnerLog, mean_of
+from ..learners.log import LearnerLog, mean_of, words_of
+from ..primitives import devices
 from ..primitives.aggregation import aggregate_present, exponent
 from ..primitives.devices import is_mps, widen
 from ..support.arguments import FilePath, plain
 from ..support.stored import header, read_header
-from .ledger import RegretLedger
+from .ledger import RegretLedger, TrueDays
 
 if TYPE_CHECKING:
     from ..selection.selector import Selector
 
-FORMAT_VERSION = 2  # Until an expert has slept, a meter writes version 1.
+# A meter writes the oldest version that holds its sums. Version 2 adds experts that have slept, and
+# version 3 totals for each run.
+FORMAT_VERSION = 3
 _COMPILE_POLICY = CompilePolicy(compile_seconds=2.0)
 
 
@@ -41,30 +46,28 @@ def _kernel() -> Callable[..., bool]:
 
 
 def true_costs(costs: Tensor, present: Tensor | None, p: float) -> Tensor:
-    """Each expert's cost over the present servers: `[days, n]`, in float64 on the CPU."""
+    """Each expert's cost over the present servers: `[days, n]` or `[days, runs, n]`, in float64.
+
+    A GPU aggregates them in their own precision, which saves a copy of them all in float64.
+    """
     costs = widen(costs.cpu() if is_mps(costs.device) else costs)
-    mask = None if present is None else present[:, None].to(costs.device)
-    return aggregate_present(costs, mask, p, torch.float64).cpu()
+    mask = None if present is None else inputs.by_cell(present, costs)
+    dtype = torch.float64 if costs.is_cpu else costs.dtype
+    return aggregate_present(costs, mask, p, dtype).double()
 
 
-def servers_present(present: Tensor | None, days: int, s: int) -> Tensor:
-    """How many on each day, on the CPU."""
-    return torch.full((days,), s, device="cpu") if present is None else present.sum(1).cpu()
-
-
-class TrueDays(NamedTuple):
-    """What a meter has read. All are on the CPU, with a first axis of days."""
-
-    true: Tensor  # [days, n]
-    picks: Tensor  # [days, runs]
-    servers: Tensor  # How many were present.
-    awake: Tensor | None  # [days, n]
+def servers_present(present: Tensor | None, s: int, device: torch.device) -> Tensor | int:
+    return s if present is None else present.sum(1).to(device)
 
 
 class RegretMeter:
     """Keeps score of a learner against the true costs, and can log to TensorBoard.
 
     Regret against an expert counts only the days on which that expert was awake.
+
+    With costs on a GPU, it adds up there, and waits for the device only when it logs or is read.
+    A bad day then counts for nothing, and that read raises for it. The same holds on any device if
+    the learner has `validate="later"`.
 
     Args:
         learner: A learner, or its `Distributed` wrapper. Then every rank gives its own columns to
@@ -105,8 +108,9 @@ class RegretMeter:
         if names is not None and len(names) != n:
             raise ValueError(f"`names` must name all {n} experts, but has {len(names)}.")
         self.day = 0
-        self._polls = 0
-        self._unread = 0  # The cells of sleepers on the servers that were present.
+        self._polls: Tensor | int = 0
+        self._unread: Tensor | int = 0  # The cells of sleepers on the servers that were present.
+        self._first_bad_day: Tensor | None = None  # Since the last read.
         self._ledger = RegretLedger(n, self._runs or 1)
         leads = self._ranks is None or self._ranks._star.rank == 0
         self._log_file = (
@@ -120,12 +124,13 @@ class RegretMeter:
         self._runs = learner.runs
         self._p = exponent(learner.aggregation)
         self._domain = Domain(learner.estimator.signed, self._p)
-        self._start = float(learner.day), mean_of(learner.accountant.words)
+        self._start = float(learner.day), words_of(learner)
         wanted = learner._wanted_backend  # It holds for the meter's kernel too.
         probe = torch.ones(learner.n, dtype=torch.float64, device="cpu")
         as_it_is = learner.estimator.objective(probe) is probe
         is_plain = self._ranks is None and learner.runs is None and as_it_is
-        self._quick = is_plain and wanted != "torch"
+        self._quick = is_plain and wanted in ("auto", "fused")
+        self._checks_later = learner.validate == "later" or wanted == "triton"
         self._eager = wanted == "fused"
 
     def _describe_selector(self, selector: "Selector") -> None:
@@ -162,16 +167,17 @@ class RegretMeter:
         else:
             days = self._read_on_ranks(self._ranks, costs, played, present, awake)
         if len(days.true):
-            self._add(days)
+            self._add(self._in_objective(days))
 
     def _add_quickly(self, costs: Any, played: Any) -> bool:
         """A plain day in one kernel. Returns false for any other."""
-        ledger = self._ledger
-        day = inputs.as_plain(costs, self._shape, inputs.KERNEL_TYPES)
+        sums = self._ledger.plain_sums if getattr(costs, "is_cpu", True) else None
+        day = sums and inputs.as_plain(costs, self._shape, inputs.KERNEL_TYPES)
+        if sums is None or day is None:
+            return False
         pick = played.tolist() if type(played) is Tensor else played
-        fits = day is not None and type(pick) is int and 0 <= pick < self._shape[0]
-        fits = fits and ledger.missed is None
-        given = ledger.totals, ledger.paid, self._p, self._domain.signed, day, pick
+        fits = type(pick) is int and 0 <= pick < self._shape[0]
+        given = *sums, self._p, self._domain.signed, day, pick
         if not (fits and _COMPILE_POLICY.attempt("a day", lambda: _kernel()(*given), self._eager)):
             return False
         self._count(1, self._shape[1])
@@ -182,46 +188,97 @@ class RegretMeter:
         n, s = self._shape
         labels = Labels() if self._learner is None else self._learner._engine.labels
         costs = inputs.as_tensor(labels.align_days(labels.align(costs)[0])[0])
-        many = costs.ndim == 3
-        costs = inputs.as_costs(costs, n, len(servers), days=many)
+        if self._learner is None:
+            many = costs.ndim == 3
+            played = list(map(self._place_of, played)) if many else self._place_of(played)
+        picks = inputs.as_tensor(played, "`played`")
+        # Three axes are days, or else the runs of one day. The picks tell which.
+        is_runs = costs.shape[:1] == (self._runs,) and picks.ndim == 1
+        many = costs.ndim == 4 or (costs.ndim == 3 and not is_runs)
+        runs = self._runs if self._ranks is None else None
+        costs = inputs.as_costs(costs, n, len(servers), days=many, runs=runs)
         days = len(costs) if many else None
-        if not many:
-            costs = costs[None]
+        costs = costs if many else costs[None]
+        costs = costs.cpu() if is_mps(costs.device) else costs
+        waits = self._waits_for(costs)
+        device = torch.device("cpu") if waits else costs.device
         if self._ranks is None:
             mask = inputs.as_present(present, s, costs.device, days)
         else:
             mask = self._ranks._days.own_mask(present, days)
-        picks = self._read_picks(played, days)
+        picks = self._read_picks(picks.to(device), days, waits)
         if awake is not None:
-            awake = inputs.as_awake(labels.align_mask(awake), n, days)
-            costs = costs.masked_fill(~awake.to(costs.device)[..., None], 0)
-            if not awake.gather(1, picks).all():
+            awake = labels.align_mask(awake)
+            awake = inputs.as_awake(awake, n, days, None if waits else device)
+            asleep = ~inputs.by_cell(awake, costs).mT
+            costs = costs.masked_fill(asleep, 0)
+            if waits and not awake.gather(1, picks).all():
                 raise ValueError(
                     "`played` has an expert that was asleep. If experts have fallen asleep since "
                     "these days, pass the days' own mask as `awake`."
                 )
-        here = servers_present(mask, len(costs), len(servers))
+            awake = None if waits and awake.all() else awake
+        here = servers_present(mask, len(servers), device)
         if not costs.numel():
-            return TrueDays(
-                here.new_zeros(costs.shape[:2], dtype=torch.float64), picks, here, awake
-            )
-        self._domain.check(costs, mask, 0 if many else None, servers.start)
-        return TrueDays(true_costs(costs, mask, self._p), picks, here, awake)
+            return TrueDays(picks.new_zeros(len(costs), 1, n, dtype=torch.float64), picks, 0, awake)
+        if waits:
+            self._domain.check(costs, mask, 0 if many else None, servers.start)
+        true = true_costs(costs, mask, self._p).to(device).reshape(len(costs), -1, n)
+        found = TrueDays(true, picks, here, awake)
+        return (
+            found if waits else self._without_bad_days(found, self._domain.fine_days(costs, mask))
+        )
 
-    def _read_picks(self, played: Any, days: int | None) -> Tensor:
+    def _waits_for(self, costs: Tensor) -> bool:
+        """Whether to check these costs at once, and add them up on the CPU."""
+        if devices.is_capturing(costs.device):
+            raise RuntimeError(
+                "A meter counts its days on the host, which a CUDA graph cannot replay. Call "
+                "`update` outside the capture, after each replay."
+            )
+        if self._learner is None or self._ranks is not None:
+            return True
+        return costs.is_cpu and not self._checks_later
+
+    def _read_picks(self, picks: Tensor, days: int | None, waits: bool) -> Tensor:
         """The picks as `[days, runs]`."""
         n = self._shape[0]
-        if self._learner is None:
-            played = self._place_of(played) if days is None else list(map(self._place_of, played))
-        picks = inputs.as_tensor(played, "`played`").cpu()
         shape = [size for size in (days, self._runs) if size is not None]
-        in_range = ((picks >= 0) & (picks < n)).all()
+        in_range = not waits or ((picks >= 0) & (picks < n)).all()
         if picks.is_floating_point() or list(picks.shape) != shape or not in_range:
             raise ValueError(
                 f"`played` must hold experts from 0 to {n - 1}, in the shape {shape}: "
                 "pass what `step` or `run` returned."
             )
         return picks.long().reshape(1 if days is None else days, self._runs or 1)
+
+    def _without_bad_days(self, days: TrueDays, is_fine: Tensor) -> TrueDays:
+        """Note the days with a bad cost or a bad pick, and let nothing be paid on them."""
+        picks = days.picks.clamp(0, self._shape[0] - 1)
+        is_possible = picks == days.picks
+        if days.awake is not None:
+            is_possible = is_possible & days.awake.gather(1, picks)
+        is_fine = is_fine & is_possible.all(1)
+        if self._first_bad_day is None:
+            self._first_bad_day = picks.new_full((), NEVER)
+        self._first_bad_day = self._first_bad_day.to(picks.device, copy=True)
+        note_bad_days(self._first_bad_day, is_fine, self.day)
+        return days._replace(true=days.true.where(is_fine[:, None, None], 0), picks=picks)
+
+    def _checked_ledger(self) -> RegretLedger:
+        """The ledger, to be read. This raises, once, for what `_without_bad_days` has noted."""
+        noted = self._first_bad_day
+        self._first_bad_day = None
+        day = None if noted is None else take_bad_day(noted.clone())
+        if day is None:
+            return self._ledger
+        take_bad_day(self.learner._engine.backend.state.first_bad_day)  # One error will do.
+        raise ValueError(
+            f"The meter's day {day}, counted from 0, had a cost that is NaN, infinite or of the "
+            "wrong sign, or a pick that is no expert or was asleep. That day and any later one "
+            "like it count for nothing, and the meter can go on. To find the cost, build the "
+            "learner with `validate=True`."
+        )
 
     def _place_of(self, name: Any) -> int:
         if plain(name) not in self._models:
@@ -238,7 +295,8 @@ class RegretMeter:
         def own_message() -> Message:
             costs, played, present, awake = arguments
             own.append(self._read(costs, played, present, awake, ranks.servers))
-            return [own[0].true.numpy().ravel(), own[0].servers.numpy()]
+            here = torch.as_tensor(own[0].servers, device="cpu").expand(len(own[0].true))
+            return [own[0].true.numpy().ravel(), here.contiguous().numpy()]
 
         def join(heard: list[Message]) -> Message:
             parts, here = (
@@ -250,40 +308,49 @@ class RegretMeter:
         true, servers = (
             torch.from_numpy(k.copy()) for k in ranks._star.exchange(own_message, join)
         )
-        return own[0]._replace(true=true.view(-1, n), servers=servers)
+        return own[0]._replace(true=true.view(-1, 1, n), servers=servers)
 
-    def _add(self, days: TrueDays) -> Tensor:
-        """Returns the total regret after each day: `[days, replicas]`."""
-        true = days.true if self._learner is None else self._learner.estimator.objective(days.true)
-        awake = None if days.awake is None or days.awake.all() else days.awake
-        regret = self._ledger.add(true, days.picks, awake, is_first=self.day == 0)
-        if awake is not None:
-            self._unread += int(days.servers @ (~awake).sum(1))
-        self._count(len(true), int(days.servers.sum()))
-        return regret
+    def _in_objective(self, days: TrueDays) -> TrueDays:
+        if self._learner is None:
+            return days
+        return days._replace(true=self._learner.estimator.objective(days.true))
 
-    def _count(self, days: int, polls: int) -> None:
+    def _add(self, days: TrueDays) -> None:
+        self._ledger.add(days, is_first=self.day == 0)
+        count = len(days.true)
+        servers = days.servers
+        if days.awake is not None:
+            unread = (servers * (~days.awake).sum(1)).sum()
+            self._unread = _added(self._unread, unread)
+        self._count(count, count * servers if isinstance(servers, int) else servers.sum())
+
+    def _count(self, days: int, polls: Tensor | int) -> None:
         self.day += days
-        self._polls += polls
+        self._polls = _added(self._polls, polls)
         if self._log_file is not None and self._log_file.is_due(self.day):
             self._log_file.log(self.day, self.ewa_words, self.regret)
 
     def state_dict(self) -> dict[str, Tensor]:
         """Save it beside the learner's, and a resumed curve goes on where it stopped."""
-        return self._entries(1 if self._ledger.missed is None else 2)
+        return self._entries(self._checked_ledger().version)
 
     def _entries(self, version: int) -> dict[str, Tensor]:
-        arrays: dict[str, Any] = dict(self._ledger.arrays(with_sleepers=version > 1))
-        arrays |= {"counts": np.array([self.day, self._polls], np.int64), "start": self._start}
+        arrays: dict[str, Any] = {
+            k: v.cpu().numpy() for k, v in self._ledger.entries(version).items()
+        }
+        arrays |= {"counts": np.array([self.day, int(self._polls)], np.int64), "start": self._start}
         if version > 1:
-            arrays["unread"] = np.int64(self._unread)
-        tensors = {name: torch.from_numpy(np.array(array)) for name, array in arrays.items()}
+            arrays["unread"] = np.int64(int(self._unread))
+        tensors = {
+            name: torch.from_numpy(np.array(array, order="C")) for name, array in arrays.items()
+        }
         return header(version, {"protocol": "RegretMeter"}) | tensors
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         version, _ = read_header(state_dict, FORMAT_VERSION)
         checkpoint.require_like(self._entries(version), state_dict)
         self._ledger.load(state_dict)
+        self._first_bad_day = None
         self.day, self._polls = state_dict["counts"].tolist()
         self._unread = int(state_dict.get("unread", 0))
         self._start = tuple(state_dict["start"].tolist())
@@ -293,8 +360,11 @@ class RegretMeter:
 
     @property
     def totals(self) -> Tensor:
-        """Each expert's true total cost, over the days that it was awake: `[n]`."""
-        return torch.from_numpy(self._ledger.totals.copy())
+        """Each expert's true total cost, over the days that it was awake: `[n]`.
+
+        It is `[runs, n]` once the runs have had costs of their own.
+        """
+        return self._checked_ledger().totals.squeeze(0).to("cpu", copy=True)
 
     @property
     def regrets(self) -> Tensor:
@@ -302,14 +372,16 @@ class RegretMeter:
 
         It is `-inf` for an expert that has never been awake, and `[runs, n]` with `runs`.
         """
-        regrets = torch.from_numpy(self._ledger.paid[:, None] - self._ledger.charged())
+        ledger = self._checked_ledger()
+        regrets = (ledger.paid[:, None] - ledger.charged()).cpu()
         return regrets[0] if self._runs is None else regrets
 
     @property
     def total_regret(self) -> float | Tensor:
         """The largest of the `regrets`, which is against the best expert. `[runs]` with `runs`."""
-        regret = self._ledger.paid - self._ledger.charged().min(1)
-        return float(regret[0]) if self._runs is None else torch.from_numpy(regret)
+        ledger = self._checked_ledger()
+        regret = (ledger.paid - ledger.charged().amin(1)).cpu()
+        return float(regret[0]) if self._runs is None else regret
 
     @property
     def regret(self) -> float | Tensor:
@@ -319,20 +391,24 @@ class RegretMeter:
     @property
     def best_expert(self) -> int:
         """The best expert in hindsight: the one with the largest of the `regrets`."""
-        return int(self._ledger.charged().mean(0).argmin())
+        return int(self._checked_ledger().charged().mean(0).argmin())
 
     @property
     def ewa_words(self) -> int:
         """What EWA would have sent on these days."""
-        return self._polls * (self._shape[0] + 1) - self._unread
+        return int(self._polls) * (self._shape[0] + 1) - int(self._unread)
 
     def close(self) -> None:
         """Log the last day, and finish writing."""
-        if self._log_file is not None:
-            if self.day > self._log_file.written:
-                self._log_file.log(self.day, self.ewa_words, self.regret)
-            self._log_file.close()
-            self._log_file = None
+        log = self._log_file
+        self._log_file = None
+        try:
+            self._checked_ledger()
+        finally:
+            if log is not None:
+                with contextlib.closing(log):
+                    if self.day > log.written:
+                        log.log(self.day, self.ewa_words, self.regret)
 
     def __repr__(self) -> str:
         """With `runs`, the regrets are means over the replicas."""
@@ -347,3 +423,10 @@ class RegretMeter:
 
     def __exit__(self, *error: Any) -> None:
         self.close()
+
+
+def _added(count: Tensor | int, more: Tensor | int) -> Tensor | int:
+    """A count stays where its last part was made."""
+    if isinstance(count, Tensor) and isinstance(more, Tensor):
+        count = count.to(more.device)
+    return count + more

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -18,7 +19,8 @@ from ..primitives.aggregation import exponent
 from ..readers.named_costs import NamedCosts
 from ..streams.adversary import Adversary
 from ..support.arguments import FilePath, integer
-from .regret import RegretMeter, TrueDays, servers_present, true_costs
+from .ledger import TrueDays
+from .regret import RegretMeter, servers_present, true_costs
 
 if TYPE_CHECKING:
     import pandas
@@ -36,7 +38,8 @@ class Simulation:
         experts: The expert played on each day.
         regret: The average regret after each day.
         words: The words sent up to and on each day.
-        totals: Each expert's true total cost, over the days that it was awake: `[n]`.
+        totals: Each expert's true total cost, over the days that it was awake: `[n]`. It is
+            `[runs, n]` if each run had its own costs.
         ewa_words: What EWA would have sent in all.
         regrets: The total regret against each expert, as `RegretMeter` has it.
 
@@ -58,7 +61,7 @@ class Simulation:
     def best_expert(self) -> int:
         """The best expert in hindsight."""
         behind = self.totals if self.regrets is None else -self.regrets
-        return int(behind.view(-1, len(self.totals)).mean(0).argmin())
+        return int(behind.view(-1, self.totals.shape[-1]).mean(0).argmin())
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each day, counted from 1; and with `runs`, for each run too."""
@@ -82,8 +85,9 @@ def simulate(
     """Play `learner`, from where it stands, and measure it against the true costs.
 
     Args:
-        costs: A `[T, n, s]` tensor; what `load_costs` or `load_hpob` gives; a stream of such
-            tensors or of single days; or an adversary, a function from `probs` to the day's costs.
+        costs: A tensor, `[T, n, s]` or `[T, runs, n, s]`; what `load_costs` or `load_hpob` gives; a
+            stream of such tensors or of single days, `[n, s]`; or an adversary, a function from
+            `probs` to the day's costs.
         log_dir: The folder of this learner's TensorBoard run.
         days: Stop after this many days. An adversary needs it.
         present: For a tensor, the mask of the present servers: `[s]` or `[T, s]`.
@@ -119,7 +123,8 @@ def simulate_together(
             if not players:  # Only now, so that bad costs leave no log behind.
                 for learner, log_dir in zip(learners, folders, strict=True):
                     players.append(stack.enter_context(_Player(learner, log_dir, names)))
-            true = true_costs(chunk, mask, exponent(first.aggregation))
+            true = true_costs(chunk, mask, exponent(first.aggregation)).cpu()
+            true = true.reshape(len(chunk), -1, first.n)
             for player in players:
                 if who is not None:
                     player.learner.wake(who)
@@ -148,10 +153,12 @@ class _Player(RegretMeter):
             mask = None if present is None else present[days]
             picks, words = self.learner._run_with_words(costs[days], mask)
             picks = picks.cpu().view(len(picks), -1)
-            servers = servers_present(mask, len(picks), self.learner.s)
+            servers = servers_present(mask, self.learner.s, picks.device)
             awake = self.learner._engine.awake_on(self.learner.day - 1)
             awake = None if awake is None else awake.cpu().expand(len(picks), -1)
-            regret = self._add(TrueDays(true[days], picks, servers, awake))
+            seen = self._in_objective(TrueDays(true[days], picks, servers, awake))
+            regret = self._ledger.curve(seen, is_first=self.day == 0)
+            self._add(seen)
             for series, more in zip(self._series, (picks, regret, words), strict=True):
                 series.frombytes(more.numpy(force=True).tobytes())
             start += span
@@ -187,14 +194,14 @@ def _chunks(
     for piece in _pieces(learner, costs, days):
         aligned, labels = engine.labels.align(piece)
         block = inputs.as_tensor(aligned)
-        many = block.ndim == 3 or piece is costs
-        block = inputs.as_costs(block, n, s, days=many)
+        many = block.ndim >= 3 or piece is costs
+        block = engine.as_costs(block, days=many)
         block = block if many else block[None]
         mask = inputs.as_present(present, s, block.device, len(block))
         who = None if awake is None else inputs.as_awake(labels.align_mask(awake), n, len(block))
         block = block[: None if days is None else days - seen]
         mask = None if mask is None else mask[: len(block)]
-        starts = set(range(0, len(block), max(1, _CHUNK_CELLS // (n * s))))
+        starts = set(range(0, len(block), max(1, _CHUNK_CELLS // math.prod(block.shape[1:]))))
         if who is None:
             engine.check(block, mask, seen)
         else:
@@ -221,5 +228,5 @@ def _pieces(learner: Learner, costs: Any, days: int | None) -> Iterable[Any]:
     if days is None:
         raise ValueError("`days` must say how long an adversary plays.")
     if learner.runs is not None:
-        raise ValueError("`runs` share their costs, so an adversary cannot adapt: loop over seeds.")
+        raise ValueError("An adversary plays one learner, without `runs`: loop over seeds.")
     return (costs(learner.probs) for _ in range(days))

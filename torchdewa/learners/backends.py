@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from ..engine.checks import Validate
 from ..engine.protocol import Protocol
 from ..engine.state import State
 from ..engine.torch_ops import CompiledOps, TorchOps
@@ -16,9 +17,14 @@ class Choice(NamedTuple):
     compile_options: dict[str, Any] | None = None
 
     def build(
-        self, protocol: Protocol, state: State, day: int, pick_shape: tuple[int, ...]
+        self,
+        protocol: Protocol,
+        state: State,
+        day: int,
+        pick_shape: tuple[int, ...],
+        validate: Validate,
     ) -> TorchOps:
-        given = protocol, state, day, pick_shape
+        given = protocol, state, day, pick_shape, validate
         if self.compile_options is not None:
             return CompiledOps(*given, self.compile_options)
         # The kernels plug in here. They are built on the protocols, and load Numba or Triton.

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from ..engine import inputs, roster
+from ..engine.checks import Validate
 from ..engine.engine import Engine
 from ..engine.estimator import Estimator
 from ..engine.inputs import ArrayLike, CostFunction
@@ -34,7 +35,7 @@ class Options(TypedDict, total=False):
     prior: ArrayLike | None
     seed: int | None
     runs: int | None
-    validate: bool
+    validate: Validate
     half_life: float | None
     every: int
     device: torch.device | str | int | None
@@ -60,10 +61,12 @@ class Learner(StateModule):
         eta: The learning rate. None adapts it to the data, and needs no horizon.
         prior: n positive numbers: the weights before the first day. None makes them equal.
         seed: Fixes every draw. None takes one from torch's global generator.
-        runs: Play this many independent replicas on the same costs. Picks gain a last axis of
-            that size, and `probs` and `estimates` a first.
-        validate: Check all the costs of each day. False reads only the sampled cells, and never
-            waits for the device.
+        runs: Play this many independent replicas, on the same costs or each on its own. Picks gain
+            a last axis of that size, and `probs` and `estimates` a first.
+        validate: True checks all the costs of each day, which waits for the device. "later" checks
+            them without waiting: a bad day counts as one on which no server is present, and the
+            next `state_dict` or read of the `accountant` raises for it. False reads only the
+            sampled cells, and never waits.
         half_life: The days after which old costs count half. None never forgets.
         every: Talk on one day in this many.
         device: Where the state lives.
@@ -71,8 +74,8 @@ class Learner(StateModule):
         backend: "auto" uses fused kernels on CUDA; and on the CPU once they are cached, or the
             work would repay their compile. "fused" compiles them for the first day. "torch" uses
             torch ops everywhere, and "triton" asks for the GPU kernels on any device. Only the
-            built-in estimators under `Hedge` have kernels. All else runs on torch ops, and so does
-            a learner with a `prior` or a sleeping expert.
+            built-in estimators under `Hedge` have kernels. All else runs on torch ops. On the CPU,
+            so does a learner with a `prior` or a sleeping expert.
 
     Examples:
         >>> learner = torchdewa.EWA(n=3, s=2, seed=0)
@@ -95,7 +98,7 @@ class Learner(StateModule):
         prior: ArrayLike | None = None,
         seed: int | None = None,
         runs: int | None = None,
-        validate: bool = True,
+        validate: Validate = True,
         half_life: float | None = None,
         every: int = 1,
         device: torch.device | str | int | None = None,
@@ -112,7 +115,7 @@ class Learner(StateModule):
         runs = None if runs is None else integer("runs", runs)
         every = integer("every", every)
         backend = choice("backend", backend, *backends.NAMES)
-        validate = flag("validate", validate)
+        validate = _validate_from(validate)
         if dtype is not None and dtype not in FLOATS:
             raise ValueError(f"`dtype` must be torch.float32 or torch.float64, but got {dtype!r}.")
         device = torch.empty(0, device=device).device
@@ -134,8 +137,9 @@ class Learner(StateModule):
         """Take a day's costs, and return the expert that was played: `expert` before the call.
 
         Args:
-            costs: `[n, s]`. Or a function `costs(experts, server)`, which is
-                called at most once for each server, with just the experts that it has to score.
+            costs: `[n, s]`, or `[runs, n, s]` to give each run its own. Or a function
+                `costs(experts, server)`, which is called at most once for each server, with just
+                the experts that it has to score.
             present: A bool mask, `[s]`. An absent server is not polled, called or counted.
 
         If anything is raised, the learner is as it was. On a tensor, this and `expert` work inside
@@ -181,7 +185,10 @@ class Learner(StateModule):
 
     @exclusive
     def run(self, costs: ArrayLike, *, present: ArrayLike | None = None) -> Tensor:
-        """`step` over `[T, n, s]`, but faster. Returns `[T]` picks. `present` may be `[T, s]`."""
+        """`step` over `[T, n, s]` or `[T, runs, n, s]`, but faster. Returns `[T]` picks.
+
+        `present` may be `[T, s]`.
+        """
         # A subclass that overrides both methods, or builds `step` on `run`, has its own plan.
         if overrides(self, Learner, "step") and not overrides(self, Learner, "run"):
             if not _is_running(self.step):
@@ -300,14 +307,14 @@ class Learner(StateModule):
     def probs(self) -> Tensor:
         """The distribution that `expert` was drawn from: `[n]`. With copies, their mixture."""
         engine = self._coordinator()
-        return self._per_run(engine.protocol.probs(engine.state))
+        return self._per_run(engine.protocol.probs(engine.backend.state))
 
     @property
     @exclusive
     def estimates(self) -> Tensor:
         """Each expert's estimated total cost: `[n]`, or `[copies, n]`."""
         engine = self._coordinator()
-        return self._per_run(engine.protocol.totals(engine.state))
+        return self._per_run(engine.protocol.totals(engine.backend.state))
 
     @property
     @exclusive
@@ -338,7 +345,7 @@ class Learner(StateModule):
         return self._engine.seed
 
     @property
-    def validate(self) -> bool:
+    def validate(self) -> Validate:
         return self._engine.validate
 
     @property
@@ -371,7 +378,8 @@ class Learner(StateModule):
 
     @exclusive
     def _tally(self) -> Tensor:
-        return self._per_run(self._engine.state.tally)
+        self._engine.raise_for_bad_days()
+        return self._per_run(self._engine.backend.state.tally)
 
     def _per_run(self, tensor: Tensor) -> Tensor:
         return tensor if self._engine.pick_shape else tensor[0]
@@ -433,6 +441,14 @@ def require_rule(rule: object) -> None:
             "`rule` must be an instance of `rules.Rule`, such as `rules.MLPoly()`, but got "
             f"{rule!r}."
         )
+
+
+def _validate_from(validate: Any) -> Validate:
+    if not isinstance(validate, str):
+        return flag("validate", validate)
+    if validate != "later":
+        raise TypeError(f'`validate` must be True, False or "later", but got {validate!r}.')
+    return "later"
 
 
 def _rule_from(rule: Rule | None, eta: float | None, half_life: float | None) -> Rule:

@@ -64,11 +64,11 @@ def _learner_of(token: Tensor) -> Any:
             "This graph was traced with a learner that no longer exists. A graph cannot hold a "
             "learner: keep the learner, or build a new one and compile again."
         )
-    # The user can still capture the whole compiled function. Only Triton's kernels can be replayed.
-    if devices.is_capturing_anywhere() and learner._engine.backend.name != "triton":
+    # The user can still capture the whole compiled function. A replay would skip the CPU's work.
+    if devices.is_capturing_anywhere() and learner.device.type != "cuda":
         raise RuntimeError(
-            "This learner does not run on the Triton kernels, so a CUDA graph would replay a stale "
-            "day. Call it outside the capture, or use `torch.compile(mode='reduce-overhead')`."
+            "This learner is not on the GPU, so a CUDA graph would replay a stale day. Move it "
+            "there, call it outside the capture, or use `torch.compile(mode='reduce-overhead')`."
         )
     return learner
 

@@ -38,14 +38,14 @@ class LearnerLog(Events):
         self._tags: list[str] = []
         self._leader: int | None = None
         self.origin = 0 if learner is None else learner.day
-        self.first_words = 0.0 if learner is None else mean_of(learner.accountant.words)
+        self.first_words = 0.0 if learner is None else words_of(learner)
 
     def log(self, day: int, ewa_words: int, regret: float | Tensor | None = None) -> None:
         """Log the state after `day` days. Replicas are averaged."""
         scalars = {} if regret is None else {"regret/average": mean_of(regret)}
         texts = {}
         if self._learner is not None:
-            words = mean_of(self._learner.accountant.words) - self.first_words
+            words = words_of(self._learner) - self.first_words
             scalars |= {"traffic/words": words, "traffic/share_of_ewa": words / max(ewa_words, 1)}
             probs = self._learner.probs.cpu().reshape(-1, self._learner.n)
             leader = int(probs.mean(0).argmax())
@@ -78,6 +78,11 @@ class LearnerLog(Events):
             **{f"leaders/probability_{rank}": p for rank, p in enumerate(leading, 1)},
             **{f"probs/{self._tags[i]}": float(means[i]) for i in named},
         }
+
+
+def words_of(learner: Learner) -> float:
+    """The mean over the runs. For a new learner, this need not wait for its device."""
+    return mean_of(learner.accountant.words) if learner.day else 0.0
 
 
 def mean_of(value: float | Tensor) -> float:

@@ -158,6 +158,7 @@ class StateModule(ModuleWithEntries):
     @exclusive
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         self._guard.before_read()
+        self._engine.raise_for_bad_days()
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name, tensor in self._entries().items():
             destination[prefix + name] = tensor.clone(memory_format=torch.contiguous_format)

@@ -186,7 +186,7 @@ class Centering(Estimator):
         if self._samples:
             cells = costs[..., : self._anchors, :]
         else:
-            cells = costs[0, 0, 0][anchors[..., 0]]
+            cells = costs.take_along_dim(anchors, -2)
         return lower_median(cells, None if day.awake is None else day.awake[anchors[..., 0]])
 
     def _anchor_distances(self, like: Tensor) -> Tensor:

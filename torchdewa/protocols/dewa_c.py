@@ -58,10 +58,11 @@ class Carry(Estimator):
         super().__init__(n, s, "sum")
         self.b_e = integer("b_e", b_e, 1, self.n)
         self.jitter = not_negative("jitter", jitter)
+        self._alike_in_runs = () if self.jitter else ("residuals",)
 
     def start(self, day: Day) -> Tensors:
         zeros = day.zeros()[0]
-        zeros = zeros if self.jitter else zeros[:1]  # Without it, all the runs carry the same.
+        zeros = zeros[:1] if self._alike_in_runs else zeros
         return {"residuals": zeros.new_zeros(*zeros.shape, self.n, self.s)}
 
     def draw(self, day: Day) -> Drawn:

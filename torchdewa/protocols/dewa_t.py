@@ -127,11 +127,12 @@ class Tracking(Estimator):
     def report(self, costs: Tensor, day: Day) -> Said:
         memory = day.memory
         steps = memory["steps"][..., None]
-        costs = costs[0, 0, 0]
+        costs = costs[0, :, 0]
         largest = torch.finfo(costs.dtype).max
         rates = (1 / _unit(steps)).to(costs.dtype).clamp(max=largest)
         limit = min(largest, torch.finfo(day.dtype).max) * 2.0**-24
-        moved = ((costs - lower_median(costs[memory["anchors"]])) * rates).clamp(-limit, limit)
+        levels = lower_median(costs.take_along_dim(memory["anchors"][..., None], 1))
+        moved = ((costs - levels) * rates).clamp(-limit, limit)
         if day.awake is not None:
             moved = moved * day.awake[:, None]
         held = (memory["residuals"] * day.rule.decay).to(costs.dtype) + moved

@@ -1,5 +1,6 @@
 """The CPU's back end: fused kernels where an estimator has one, and the weights in a kernel."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Hashable
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...engine import inputs
+from ...engine.checks import Validate
 from ...engine.day import Day
 from ...engine.estimator import Reports
 from ...engine.protocol import Protocol, Weigh
@@ -36,6 +38,9 @@ _BOOL = (np.dtype(np.bool_),)
 _MOST_LAID_OUT = 1 << 24
 _ALWAYS_COPIED = 1 << 16  # A day of this many cells is copied faster than torch's ops can start.
 _COPY_SPEEDUP = 16  # About this many cells are copied in the time of one scattered read.
+_CALLS_IN_A_TORCH_DAY = (
+    64  # About this many calls of the kernels take as long as a day of torch ops.
+)
 
 
 class CpuKernels(TorchOps):
@@ -45,9 +50,15 @@ class CpuKernels(TorchOps):
     """
 
     def __init__(
-        self, protocol: Protocol, state: State, day: int, pick_shape: tuple[int, ...], eager: bool
+        self,
+        protocol: Protocol,
+        state: State,
+        day: int,
+        pick_shape: tuple[int, ...],
+        validate: Validate,
+        eager: bool,
     ) -> None:
-        super().__init__(protocol, state, day, pick_shape)
+        super().__init__(protocol, state, day, pick_shape, validate)
         kind = type(self.estimator)
         is_built_in = is_exactly(self.estimator, kind) and kind in (*BLOCKS, UniformSum, UniformMax)
         block = BLOCKS.get(kind) if is_built_in else None
@@ -107,7 +118,7 @@ class CpuKernels(TorchOps):
     def expert(self) -> Tensor:
         return super().expert() if self.state.meta else torch.from_numpy(self._picks.copy())
 
-    def step(self, costs: Any, present: Any, check: bool) -> Tensor | None:
+    def step(self, costs: Any, present: Any) -> Tensor | None:
         day = inputs.as_plain(costs, self._day_shape, inputs.KERNEL_TYPES)
         if day is None or not (day.dtype in self._ready or self._has_kernels(day.dtype)):
             return None
@@ -115,24 +126,42 @@ class CpuKernels(TorchOps):
             present = inputs.as_plain(present, self._day_shape[1:], _BOOL)
             if present is None or not (self._one_day.masks or self._worth_a_copy()):
                 return None
-        if not self._one_day.play(day[None], present, self.day, check):
+        if not self._one_day.play(
+            day[None], present, self.clock.read(), self.validate is not False
+        ):
             return None
-        self.day += 1
+        self.clock.advance(1)
         return torch.from_numpy(self._played.copy())
 
     def _screens(self, costs: Tensor) -> bool:
         fits = inputs.fits_kernels(costs) or not costs.is_cpu or self._worth_a_copy()
-        return fits and self._has_kernels(_widened(costs))
+        return fits and costs.ndim == 3 and self._has_kernels(_widened(costs))
 
     def approves(self, costs: Tensor) -> bool:
         if not inputs.fits_kernels(costs):
             return False
-        cells = costs.numpy()
+        cells = costs.flatten(0, 1).numpy() if costs.ndim == 4 else costs.numpy()
         valid = bind(check, cells.size, cells.size, self.estimator.signed)
         need = "check", cells.dtype, cells.ndim
         return self._loads(need, lambda: specialized(valid, cells)) and valid(cells)
 
+    def _plays_runs_apart(self, costs: Tensor) -> bool:
+        """Whether to give each run's own costs to the kernels, one run after another."""
+        is_quicker = self.protocol.replicas <= _CALLS_IN_A_TORCH_DAY * len(costs)
+        return costs.ndim == 4 and is_quicker and self._screens(costs[:, 0])
+
+    @functools.cached_property
+    def _by_run(self) -> "list[CpuKernels]":
+        """A back end for each run, on its own part of the state."""
+        alone = copy.copy(self.protocol)
+        alone.replicas = 1
+        like = alone.start(0, torch.float64)
+        states = (self.state.of_run(run, like) for run in range(self.protocol.replicas))
+        return [CpuKernels(alone, state, 0, (), False, self._eager) for state in states]
+
     def _span(self, costs: Tensor) -> int:
+        if self._plays_runs_apart(costs):
+            return self._by_run[0]._span(costs[:, 0])
         if not self._screens(costs):
             self._days_asked = len(costs)
             return super()._span(costs)
@@ -146,6 +175,14 @@ class CpuKernels(TorchOps):
     def _play_block(
         self, costs: Tensor, present: Tensor | None, check: Check | None
     ) -> tuple[Tensor, Tensor]:
+        if self._plays_runs_apart(costs):
+            parts = []
+            for backend, own in zip(self._by_run, costs.unbind(1), strict=True):
+                backend.clock.set(self.day)
+                parts.append(backend._play_block(own, present, None))
+            self.clock.advance(len(costs))
+            picks, tallies = (torch.cat(part, 1) for part in zip(*parts, strict=True))
+            return picks, tallies
         if not (check or self._screens(costs)):
             days = self._days_asked
             self._days_asked = 1
@@ -158,7 +195,7 @@ class CpuKernels(TorchOps):
             assert check is not None
             check()  # It passes if some costs are merely huge.
             block.play(*given, False)
-        self.day += len(costs)
+        self.clock.advance(len(costs))
         return torch.from_numpy(block.played), torch.from_numpy(block.sent)
 
     def ask(self, present: Tensor | None, servers: range) -> DayQuestion:
@@ -185,7 +222,7 @@ class CpuKernels(TorchOps):
             self._laid_out[costs.dtype] = day
         day[0].T.flat[answers.cells.numpy()] = costs
         self._one_day.play(day, None if present is None else present.numpy(), self.day, False)
-        self.day += 1
+        self.clock.advance(1)
         return torch.from_numpy(self._played)
 
     def report(
@@ -205,7 +242,7 @@ class CpuKernels(TorchOps):
             return self._one_day.learn(reports[0].values.numpy(), self.day)
 
         if present is None and self._short_cut("learn", learn):
-            self.day += 1
+            self.clock.advance(1)
             return {}
         with self._policy.timing():
             return super().learn(reports, present)

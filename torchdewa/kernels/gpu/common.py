@@ -1,38 +1,41 @@
-"""What the kernels share: the draws of `primitives.random`, and reading and adding up costs."""
+"""What all the kernels share: the draws of `primitives.random`, the tally, and some arithmetic."""
 
-import torch
 import triton
 import triton.language as tl
 
 from ...primitives import accountant, random
-from ...primitives.aggregation import largest_cost
+from .form import at, constant
 
-# Kernels may use only those globals that are marked as constants.
-PICK, META, TALK, SAMPLE, COIN, TIMER, FACTOR = map(tl.constexpr, random.PURPOSES)
-POLL, INDEX, VALUE, PAIR, UPDATE = map(tl.constexpr, accountant.KINDS)
-KINDS = tl.constexpr(len(accountant.KINDS))
-COIN_SIDES = tl.constexpr(random.COIN_SIDES)
-INFINITY = tl.constexpr(float("inf"))
-_LIMIT = tl.constexpr(largest_cost(torch.float64))
-_GOLDEN, _MIX_A, _MIX_B = (tl.constexpr(random.signed(c)) for c in (random.GOLDEN, *random.MIX_64))
-_GOLDEN_32, _MIX_C, _MIX_D = (
-    tl.constexpr(random.signed(c, 32)) for c in (random.GOLDEN_32, *random.MIX_32)
-)
-
-# What is launched. Of the user's arguments, only the costs may make Triton compile another form.
-entry = triton.jit(do_not_specialize=["days"], do_not_specialize_on_alignment=["present"])
+PICK, META, TALK, SAMPLE, COIN, TIMER, FACTOR = map(constant, random.PURPOSES)
+# The places in a day's counts, `F.sent`. After the tally's comes that of the servers that spoke.
+POLL, INDEX, VALUE, PAIR, UPDATE, SERVERS = map(constant, range(len(accountant.KINDS) + 1))
+COIN_SIDES = constant(random.COIN_SIDES)
+INFINITY = constant(float("inf"))
+LAST = constant(2**63 - 1)
+_GOLDEN, _MIX_A, _MIX_B = (constant(random.signed(c)) for c in (random.GOLDEN, *random.MIX_64))
+_GOLDEN_32, _MIX_C, _MIX_D = map(constant, (random.GOLDEN_32, *random.MIX_32))
 
 
 @triton.jit
-def add_to(counters, amounts, mask=None):
-    """A counter is read only by a later kernel, so no other access has to be ordered around it."""
+def add_to(counters, amounts, mask):
+    """A counter is read only after a barrier or a launch, so no order is needed here."""
     tl.atomic_add(counters, amounts, mask, sem="relaxed")
 
 
 @triton.jit
-def _wrapping(x, factor, offset):
-    """`x * factor + offset` modulo 2**32, which Triton's debug mode would take for an overflow."""
-    return tl.add(tl.mul(x, factor, sanitize_overflow=False), offset, sanitize_overflow=False)
+def count(work, run, KIND: tl.constexpr, amount, F: tl.constexpr):
+    add_to(at(work, F.sent, run) + KIND, amount.to(tl.int64), amount != 0)
+
+
+@triton.jit
+def clamp(values, limit):
+    return tl.minimum(tl.maximum(values, -limit), limit)
+
+
+@triton.jit
+def divide(above, below):
+    """Rounded as torch does. Triton's own division of float32 may be off in the last bit."""
+    return (tl.cast(above, tl.float64) / below.to(tl.float64)).to(below.dtype)
 
 
 @triton.jit
@@ -49,103 +52,69 @@ def bits(key, index):
 
 
 @triton.jit
-def key_of(streams, purpose, replica, lane, day, REPLICAS: tl.constexpr, LANES: tl.constexpr):
-    return bits(tl.load(streams + (purpose * REPLICAS + replica) * LANES + lane), day)
+def key_of(state, PURPOSE: tl.constexpr, run, lane, day, F: tl.constexpr):
+    return bits(tl.load(at(state, F.streams, PURPOSE * F.runs + run) + lane), day)
 
 
 @triton.jit
-def uniform(drawn):
-    return (_shift(drawn, 12).to(tl.float64) + 0.5) * 2.0**-52
+def uniform(drawn, F: tl.constexpr):
+    return (_shift(drawn, 12).to(F.real) + 0.5) * 2.0**-52
 
 
 @triton.jit
-def below(drawn, bound: tl.constexpr, spare: tl.constexpr):
-    return (_shift(drawn, spare) * bound) >> (64 - spare)
+def below(drawn, BOUND: tl.constexpr, SPARE: tl.constexpr):
+    """`SPARE` is one more than the bits that the bound has."""
+    return ((_shift(drawn, SPARE) * BOUND) >> (64 - SPARE)).to(tl.int32)
+
+
+@triton.jit
+def fraction(drawn):
+    """A float32 in [0, 1), on a grid of 2**-24."""
+    return below(drawn, 1 << 24, 26).to(tl.float32) * 2.0**-24
 
 
 @triton.jit
 def coin(key, cell):
-    x = _wrapping(cell.to(tl.int32), _GOLDEN_32, key.to(tl.int32))
-    x = _wrapping(x ^ ((x >> 16) & 0xFFFF), _MIX_C, (key >> 32).to(tl.int32))
-    x = _wrapping(x ^ ((x >> 13) & 0x7FFFF), _MIX_D, 0)
-    return (x ^ ((x >> 16) & 0xFFFF)) & (COIN_SIDES - 1)
+    x = cell.to(tl.uint32) * _GOLDEN_32 + key.to(tl.uint32)
+    x = (x ^ (x >> 16)) * _MIX_C + (key >> 32).to(tl.uint32)
+    x = (x ^ (x >> 13)) * _MIX_D
+    return ((x ^ (x >> 16)) & (COIN_SIDES - 1)).to(tl.int32)
 
 
 @triton.jit
-def offsets_of(key, slots, N: tl.constexpr, N_SPARE: tl.constexpr):
-    """How far each slot of `random.distinct` is from its drawer's start."""
-    stride = below(bits(key, 0), N, N_SPARE)
-    divisor = stride * 0 + N
+def offsets_of(key, slots, F: tl.constexpr):
+    """How far each slot of `random.distinct` is from its drawer's start, among `F.pool` experts."""
+    stride = below(bits(key, 0), F.pool, F.pool_spare)
+    divisor = stride * 0 + F.pool
     rest = stride
     while rest > 0:
         divisor, rest = rest, divisor % rest
-    return ((slots * stride + slots // (N // divisor)) % N).to(tl.int32)
+    return ((slots.to(F.product) * stride + slots // (F.pool // divisor)) % F.pool).to(tl.int32)
 
 
 @triton.jit
-def talks(
-    streams,
-    replica,
-    day,
-    REPLICAS: tl.constexpr,
-    LANES: tl.constexpr,
-    EVERY: tl.constexpr,
-    EVERY_SPARE: tl.constexpr,
-):
-    if EVERY == 1:
-        talk = day >= 0
+def distinct(key, offsets, drawers, F: tl.constexpr):
+    """`random.distinct`, from what `offsets_of` gave."""
+    places = below(bits(key, drawers + 1), F.pool, F.pool_spare) + offsets
+    return tl.where(places >= F.pool, places - F.pool, places)
+
+
+@triton.jit
+def talks(state, run, day, F: tl.constexpr):
+    if F.every == 1:
+        is_talking = True
+    elif F.reads_daily:
+        is_talking = (day + 1) % F.every == 0
     else:
-        key = key_of(streams, TALK, replica, 0, day, REPLICAS, LANES)
-        talk = below(key, EVERY, EVERY_SPARE) == 0
-    return talk
+        is_talking = below(key_of(state, TALK, run, 0, day, F), F.every, F.every_spare) == 0
+    return is_talking
 
 
 @triton.jit
-def here_of(present, servers, S: tl.constexpr, MASKED: tl.constexpr):
-    """Which of `servers` exist and are present, given the day's row of the mask."""
-    here = servers < S
-    if MASKED:
-        here = tl.load(present + servers, here, 0) != 0
-    return here
-
-
-@triton.jit
-def read(costs, experts, servers, by_expert, by_server, mask):
-    """Cells of one day, in float32 or better, with 0 outside `mask`."""
-    places = experts.to(tl.int64) * by_expert + servers.to(tl.int64) * by_server
-    cells = tl.load(costs + places, mask, 0)
-    if cells.dtype != tl.float64:
-        cells = cells.to(tl.float32)
-    return cells
-
-
-@triton.jit
-def screen(bad, cells, SIGNED: tl.constexpr):
-    """Raise the flag `bad` if a cell is not valid, or is beyond the learner's limit."""
-    limit = tl.full(cells.shape, _LIMIT if cells.dtype == tl.float64 else INFINITY, cells.dtype)
-    valid = (tl.abs(cells) < limit) & ((cells >= 0) | SIGNED)
-    if tl.min(valid.to(tl.int32)) == 0:
-        tl.store(bad, 1)
-
-
-@triton.jit
-def row_sums(cells):
-    """Each row's sum to float64's precision, with float32 work for each float32 cell.
-
-    Rounded to a coarse enough grid, float32 numbers add up exactly. Two grids take nearly all.
-    """
-    if cells.dtype == tl.float64:
-        sums = tl.sum(cells, 1)
+def is_fine(work, day, F: tl.constexpr):
+    """Whether `validate="later"` has found nothing wrong with this day."""
+    if F.checks_later:
+        fine = tl.load(at(work, F.bad, 0)) != day + 1
     else:
-        largest = tl.minimum(tl.maximum(tl.max(tl.abs(cells), 1), 2.0**-100), 2.0**100)
-        power = (largest.to(tl.int32, bitcast=True) & 0x7F800000).to(tl.float32, bitcast=True)
-        inverse = (0x7F000000 - power.to(tl.int32, bitcast=True)).to(tl.float32, bitcast=True)
-        rest = cells * inverse[:, None]
-        sums = tl.zeros(largest.shape, tl.float64)
-        for level in tl.static_range(2):
-            grid = 4.0 * cells.shape[1] * (cells.shape[1] * 2.0**-22) ** level
-            coarse = (rest + grid) - grid
-            rest = rest - coarse
-            sums = sums + tl.sum(coarse, 1).to(tl.float64)
-        sums = (sums + tl.sum(rest, 1).to(tl.float64)) * power.to(tl.float64)
-    return sums
+        fine = True
+    return fine
