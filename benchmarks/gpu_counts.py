@@ -123,7 +123,7 @@ def binaries(forms: list[int]) -> Iterator[Row]:
         name, n, s, options, dtype = FORMS[k]
         learner = on_kernels(name, n, s, **options)
         present = torch.ones(s, dtype=torch.bool) if k % 2 else None
-        learner.step(torch.empty(n, s, dtype=dtype), present=present)
+        learner.step(torch.zeros(n, s, dtype=dtype), present=present)
         for launch in launches_of(learner):
             yield {"learner": name, "n": n, "s": s} | describe(launch)
 

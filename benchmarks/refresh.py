@@ -18,13 +18,14 @@ BLOCK = re.compile(
 )
 ON_DATA = ("racing", "few_models", "serving", "selection", "tradeoff", "paced")
 ON_DATA += ("centered", "sleeping")
-BENCHMARKS = (*ON_DATA, "confidence", "speed", "network", "reading", "inspect_race")
+BENCHMARKS = (*ON_DATA, "confidence", "speed", "network", "reading", "inspect_race", "gpu")
 
 
 def output_of(name: str, parts: list[str], data: Path) -> str:
     command = [sys.executable, HERE / f"{name}.py", *([data] if name in ON_DATA else [])]
     command += ["--only", *parts] if parts else []
     command += ["--out", DOCS / "images"] if name == "tradeoff" else []
+    command += ["--counts"] if name == "gpu" else []
     return subprocess.check_output(command, text=True)
 
 

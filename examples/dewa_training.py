@@ -83,7 +83,7 @@ class Population:
         """`[N, S]`. A row adds up to that model's mean validation loss over the servers."""
         on_every_server = vmap(self._loss, (None, 0, 0))
         losses = vmap(on_every_server, (0, None, None))(self.parameters, *self._validation)
-        # The learners do not check their costs here, so a NaN must not reach them.
+        # A day with a NaN would teach the learners nothing, so a diverged model gets the worst.
         return losses.nan_to_num(WORST_LOSS).clamp(max=WORST_LOSS) / S
 
 
@@ -96,8 +96,8 @@ def choose_scale(costs: Tensor) -> float:
 
 
 def build_learners(scale: float, device: torch.device, seed: int) -> dict[str, torchdewa.Learner]:
-    # Checking the costs would make each step wait for the device.
-    options = {"device": device, "validate": False, "seed": seed, "half_life": HALF_LIFE}
+    # Checking the costs at once would make each step wait for the device.
+    options = {"device": device, "validate": "later", "seed": seed, "half_life": HALF_LIFE}
     unasked = {"b_e": N, "server_initiated": True, **options}
     return {
         "DEWA-S": torchdewa.DEWA_S(N, S, scale=scale, **unasked),

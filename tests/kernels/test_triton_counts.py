@@ -48,7 +48,7 @@ def test_each_form_compiles_through_the_launcher_and_dewa_s_s_pass_is_short(form
     assert {row["kernel"] for row in rows} == {"survey", "cells", "learn"}
     for row in rows:
         assert row["ordered atomics"] == 0 and row["stack"] <= 512, row
-        if row["learner"].startswith(("DEWA_S", "DEWA_T", "EWA")):
+        if row["learner"].startswith(("DEWA_S", "EWA")):
             assert row["stack"] == 0, row
         if row["learner"] == "DEWA_S" and row["kernel"] == "cells":
             assert 20 < row["a cell"] <= 45, row

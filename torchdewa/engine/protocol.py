@@ -160,7 +160,10 @@ class Protocol:
         if mass is not None:
             pick = draw(mass, day._draws.uniform[-1, random.PICK], day.awake)
             weights = {**weights, "pick": pick}
-        new = state._replace(weights=weights, memory=day.memory)
+        # Torch 2.6 cannot compile `_replace`.
+        new = State(
+            state.streams, state.tally, weights, state.meta, day.memory, state.first_bad_day
+        )
         return Outcome(new, picks, sent, news)
 
     def for_all_days(self, losses: Tensor, day: Day) -> Tensor:

@@ -111,8 +111,9 @@ class Copies(Protocol):
         # The meta-level weights learn from those, and have chosen which copy to follow.
         losses = self.for_all_days(exact.mT, day)
         meta, followed = self.weigh(self.meta, state.meta, losses, random.META, day, weigh)
+        new = State(new.streams, new.tally, new.weights, meta, new.memory, new.first_bad_day)
         sent = sent + tally_of(asked, picks, self.replicas)
-        return Outcome(new._replace(meta=meta), picks.gather(2, followed), sent, news)
+        return Outcome(new, picks.gather(2, followed), sent, news)
 
     def start(self, seed: int, dtype: torch.dtype) -> State:
         state = super().start(seed, dtype)

@@ -119,7 +119,7 @@ class TritonKernels(TorchOps):
         def check() -> None:
             self.domain.check(costs.detach()[None], None if present is None else present[None])
 
-        self._launch(plan, costs, present, played, 1, check)
+        self._launch(plan, costs, present, played, 1, check if self.validate is True else None)
         return played
 
     def _screens(self, costs: Tensor) -> bool:
@@ -221,14 +221,14 @@ class TritonKernels(TorchOps):
                 for first in range(0, days, count):
                     for launch in launches:
                         launch(tensors, first, count, days)
-                        if launch.checks and self.validate is True:
+                        if launch.checks and check:
                             self._look_at_suspects(check)
         self._is_settled = False
         self.clock.follow(days)
 
-    def _look_at_suspects(self, check: Check | None) -> None:
+    def _look_at_suspects(self, check: Check) -> None:
         """No state has changed yet. The check passes if some costs are merely huge."""
-        if take_bad_day(self.state.first_bad_day) is not None and check:
+        if take_bad_day(self.state.first_bad_day) is not None:
             try:
                 check()
             except BaseException:

@@ -38,7 +38,7 @@ class Form:
 
     def __init__(self, **constants: Any) -> None:
         for name, value in constants.items():
-            setattr(self, name, value if isinstance(value, Form) else constant(value))
+            setattr(self, name, constant(value))
         self._digest = hashlib.sha256(repr(sorted(constants.items())).encode()).hexdigest()[:24]
 
     def __repr__(self) -> str:

@@ -91,7 +91,9 @@ def _agrees(
             asleep = protocol.rearranged(both[1].state, change, day, range(s))
             both[0].restart(asleep, day)
             both[1] = TorchOps(protocol, asleep, day, *given[1:])
-        costs = torch.rand(shape, generator=generator, device="cpu").to(device, like.dtype)
+        # Every type of float holds these costs, and adds them up exactly in any order.
+        costs = torch.randint(128, shape, generator=generator, device="cpu") / 128
+        costs = costs.to(device, like.dtype)
         here = (torch.rand(days, s, generator=generator, device="cpu") > 0.2).to(device)
         picks = [one.play(costs, None if present is None else here, None)[0] for one in both]
         found, wanted = (one.settled().named() for one in both)

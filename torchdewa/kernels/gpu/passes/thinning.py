@@ -31,10 +31,11 @@ def report(costs, present, state, work, day, run, lane, slots, first, F: tl.cons
         experts = slots[:, None]
         awake = are_awake(state, experts, inside, F)
     sums = tl.zeros((F.rows, F.columns), F.real)
-    # Counting in floats takes fewer instructions, since it needs no comparison.
-    reports = tl.zeros(sums.shape, F.cost)
-    pairs = reports
-    odd = oddness(reports, F)
+    # A cell sends 0, 1 or 2 numbers. The sums of that and of its square count both kinds of report,
+    # in fewer instructions than two comparisons would.
+    numbers = tl.zeros(sums.shape, F.cost)
+    squares = numbers
+    odd = oddness(numbers, F)
     for chunk in tl.static_range(F.chunks):
         servers, here = chunk_at(present, first, chunk, F)
         if F.samples:
@@ -47,8 +48,9 @@ def report(costs, present, state, work, day, run, lane, slots, first, F: tl.cons
             tl.int32
         )
         beta = tl.where(rounds_up, whole + 1, whole)
-        reports += tl.minimum(tl.abs(beta), 1)
-        pairs += tl.minimum(tl.maximum(beta - 1, 0), 1)
+        sent = tl.minimum(tl.abs(beta), 2)
+        numbers += sent
+        squares = tl.fma(sent, sent, squares)
         if F.samples:
             add_rows(work, run * F.lanes + lane, experts, beta, inside, F)
         else:
@@ -57,7 +59,7 @@ def report(costs, present, state, work, day, run, lane, slots, first, F: tl.cons
             odd = tl.maximum(odd, oddness(cells, F))
     if not F.samples:
         add_rows(work, run * F.lanes + lane, slots, tl.sum(sums, 1), slots < F.slots, F)
-    count(work, run, INDEX, tl.sum(reports - pairs), F)
-    count(work, run, PAIR, tl.sum(pairs), F)
+    count(work, run, INDEX, tl.sum(2 * numbers - squares), F)
+    count(work, run, PAIR, tl.sum(squares - numbers) * 0.5, F)
     if F.checks:
         note_suspects(odd, state, work, day, F)

@@ -38,10 +38,14 @@ def read(costs, experts, servers, asked, F: tl.constexpr):
 
 @triton.jit
 def count_servers(present, work, run, first, F: tl.constexpr):
-    found = tl.zeros((1, F.columns), tl.int32)
-    for chunk in tl.static_range(F.chunks):
-        found += chunk_at(present, first, chunk, F)[1].to(tl.int32)
-    count(work, run, SERVERS, tl.sum(found), F)
+    if F.masked:
+        here = tl.zeros((1, F.columns), tl.int32)
+        for chunk in tl.static_range(F.chunks):
+            here += chunk_at(present, first, chunk, F)[1].to(tl.int32)
+        found = tl.sum(here)
+    else:
+        found = tl.minimum(F.s - first, F.chunks * F.columns)
+    count(work, run, SERVERS, found, F)
 
 
 @triton.jit
