@@ -117,7 +117,7 @@ def counts() -> None:
     rows = [
         [row["learner"], f"{row['n']:,} × {row['s']:,}", row["a cell"], row["reg"], row["stack"]]
         for row in counted("binaries")
-        if "a cell" in row and not row["learner"].endswith("_P")
+        if "a cell" in row and row["n"] * row["s"] > 5000
     ]
     header = ["learner", "n × s", "instructions a cell", "registers", "bytes spilled"]
     show("The pass over the cells, compiled for sm_90. A loop counts once.", header, rows)

@@ -118,12 +118,15 @@ FORMS = [
 
 
 def binaries(forms: list[int]) -> Iterator[Row]:
-    """Compile as a step does. Every other learner has a mask."""
+    """Compile as a step does, and for small days as `run` does. Every other one has a mask."""
     for k in forms:
         name, n, s, options, dtype = FORMS[k]
         learner = on_kernels(name, n, s, **options)
         present = torch.ones(s, dtype=torch.bool) if k % 2 else None
-        learner.step(torch.zeros(n, s, dtype=dtype), present=present)
+        costs = torch.zeros(n, s, dtype=dtype)
+        learner.step(costs, present=present)
+        if s == 50 and n == 100:
+            learner.run(costs.repeat(2, 1, 1), present=present)
         for launch in launches_of(learner):
             yield {"learner": name, "n": n, "s": s} | describe(launch)
 

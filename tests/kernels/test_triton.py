@@ -1,6 +1,7 @@
 """The Triton kernels: on a GPU if there is one, and else in Triton's interpreter."""
 
 import copy
+import cProfile
 import importlib
 import sys
 
@@ -263,6 +264,19 @@ def test_only_validate_true_reads_from_the_device(name, validate, kernels, monke
             meter.update(day, learner.step(day, present=present), present=present)
         meter.update(costs, learner.run(costs))
     assert ops.reads == (4 if validate is True else 0)
+
+
+@pytest.mark.parametrize("name", ["DEWA_S-4", "EWA", "DEWA_T"])
+def test_a_step_takes_little_python(name, kernels, monkeypatch):
+    """Its time is in `benchmarks/gpu.py`. Here it may make one tensor, and few calls."""
+    learner, day = pair(name, validate="later")[0], costs_for(1)[0].to(DEVICE)
+    monkeypatch.setattr(kernels.plan.Launch, "__call__", lambda *_: None)
+    learner.step(day)
+    with cProfile.Profile() as profile:
+        learner.step(day)
+    with Ops() as ops:
+        learner.step(day)
+    assert sum(entry.callcount for entry in profile.getstats()) <= 40 and ops.names.total() == 1
 
 
 @pytest.mark.parametrize("name", ["DEWA_S-4", CENTERED, "DEWA_M_P-2-copies=3", "DEWA_T"])
