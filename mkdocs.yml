@@ -30,6 +30,7 @@ nav:
   - How to:
       - learners.md
       - changing-experts.md
+      - mixture.md
       - extending.md
       - tensorboard.md
       - race.md

@@ -17,7 +17,7 @@ BLOCK = re.compile(
     r"^(<!-- (?!end)(\w+)([\w ]*) -->\n).*?^(?=<!-- end -->)", re.DOTALL | re.MULTILINE
 )
 ON_DATA = ("racing", "few_models", "serving", "selection", "tradeoff", "paced")
-ON_DATA += ("centered", "sleeping")
+ON_DATA += ("centered", "sleeping", "mixture")
 BENCHMARKS = (*ON_DATA, "confidence", "speed", "network", "reading", "inspect_race", "gpu")
 
 

@@ -107,8 +107,8 @@ def test_any_name_can_be_the_first_that_is_used(name):
 
 
 LAYERS = ["support", "primitives", "rules", "engine", "learners", "protocols", "kernels"]
-LAYERS += ["distributed", "streams", "selection", "readers", "evaluation", "paper", "integrations"]
-LAYERS += ["reference", "testing", "cli"]
+LAYERS += ["distributed", "streams", "selection", "readers", "evaluation", "mixture", "paper"]
+LAYERS += ["integrations", "reference", "testing", "cli"]
 
 
 def layers_imported_by(path, root):

@@ -1,6 +1,7 @@
 """Pick the best of n models with little traffic or few evaluations.
 
-The learners, such as `DEWA_S`, choose online while the costs are spread over s servers. A `Race`
+The learners, such as `DEWA_S`, choose online while the costs are spread over s servers, and a
+`Mixture` blends their predictions in place of a choice. A `Race`
 proves which fixed model is best, a `Gate` proves that a change is no worse, and a `Selector`
 follows models that change.
 """
@@ -29,8 +30,10 @@ __all__ = [
     "CheckpointError",
     "Estimator",
     "Exp3",
+    "Forecasts",
     "Gate",
     "Learner",
+    "Mixture",
     "NamedCosts",
     "Race",
     "RegretMeter",
@@ -42,6 +45,7 @@ __all__ = [
     "download_hpob",
     "for_budget",
     "load_costs",
+    "load_forecasts",
     "load_hpob",
     "load_sample",
     "paper",
@@ -59,6 +63,7 @@ _NAMES_BY_MODULE = {
     "evaluation.regret": ["RegretMeter"],
     "evaluation.simulation": ["Simulation", "simulate"],
     "learners.base": ["Learner"],
+    "mixture.module": ["Mixture"],
     "primitives.accountant": ["Accountant"],
     "protocols.baselines": ["BASE_M", "BASE_S"],
     "protocols.budget": ["for_budget"],
@@ -72,6 +77,8 @@ _NAMES_BY_MODULE = {
     "protocols.high_probability": [name for name in __all__ if name.endswith("_P")],
     "protocols.scale_watch": ["ScaleWarning"],
     "readers.download": ["download_hpob"],
+    "readers.forecasts": ["load_forecasts"],
+    "readers.named_forecasts": ["Forecasts"],
     "readers.hpob": ["load_hpob", "load_sample"],
     "readers.named_costs": ["NamedCosts"],
     "readers.user_files": ["load_costs"],
@@ -100,6 +107,7 @@ if TYPE_CHECKING:
     from .evaluation.regret import RegretMeter
     from .evaluation.simulation import Simulation, simulate
     from .learners.base import Learner
+    from .mixture.module import Mixture
     from .primitives.accountant import Accountant
     from .protocols.baselines import BASE_M, BASE_S
     from .protocols.budget import for_budget
@@ -113,8 +121,10 @@ if TYPE_CHECKING:
     from .protocols.high_probability import BASE_M_P, BASE_S_P, DEWA_L_P, DEWA_M_P, DEWA_S_P
     from .protocols.scale_watch import ScaleWarning
     from .readers.download import download_hpob
+    from .readers.forecasts import load_forecasts
     from .readers.hpob import load_hpob, load_sample
     from .readers.named_costs import NamedCosts
+    from .readers.named_forecasts import Forecasts
     from .readers.user_files import load_costs
     from .selection.gate import Gate
     from .selection.race import Race

@@ -84,3 +84,10 @@ def test_own_protocol():
         "regret.png",
         "budget.png",
     }
+
+
+def test_blend_forecasts():
+    output = python(ROOT / "examples/blend_forecasts.py", "--out", "out")
+    losses = dict(re.findall(r"^(.+?) +(?:blend|expert) +([\d.]+)", output, re.MULTILINE))
+    assert len(losses) == 9 and min(losses, key=lambda name: float(losses[name])) == "Mixture"
+    assert Path("out/weights.png").exists() and read_run("out/default")["weights/flaky"]

@@ -6,6 +6,9 @@ from torch import Tensor
 from ..support.arguments import optional_positive
 from .base import Rule, Tensors, with_expert
 
+# In units of B. Less is what rounding leaves of 0, which must not get all the weight.
+LEAST_REGRET = 1e-9
+
 
 class MLPoly(Rule):
     """ML-Poly (Gaillard, Stoltz and van Erven, 2014), which has no rate to choose.
@@ -35,9 +38,13 @@ class MLPoly(Rule):
         return {"regrets": zeros, "squares": zeros, "bound": zeros[..., :1]}
 
     def update(self, state: Tensors, losses: Tensor, day: int | Tensor) -> Tensors:
-        decay = self.decay
         excess = losses - losses.amin(-1, keepdim=True)  # So that equal losses give exactly 0.
         regrets = (self.played_probs(state) * excess).sum(-1, keepdim=True) - excess
+        return self.add_regrets(state, regrets)
+
+    def add_regrets(self, state: Tensors, regrets: Tensor) -> Tensors:
+        """`update`, for a caller that knows the day's `r` itself."""
+        decay = self.decay
         bound = (state["bound"] * decay**0.5).maximum(regrets.abs().amax(-1, keepdim=True))
         unit = torch.where(bound > 0, bound, 1)
         to_new_unit = state["bound"] / unit
@@ -49,7 +56,8 @@ class MLPoly(Rule):
         }
 
     def probs(self, state: Tensors) -> Tensor:
-        mass = state["regrets"].clamp(min=0) / (1 + state["squares"])
+        regrets = state["regrets"]
+        mass = regrets.where(regrets > LEAST_REGRET, 0) / (1 + state["squares"])
         total = mass.sum(-1, keepdim=True)
         return torch.where(total > 0, mass / total, 1 / mass.shape[-1])
 

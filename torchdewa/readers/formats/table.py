@@ -103,6 +103,22 @@ class Table(NamedTuple):
                 return "numbers" if 2 * read >= written else "text"
         return "empty"
 
+    def numbers(
+        self, columns: Sequence[int], decimal: str | None
+    ) -> tuple[np.ndarray, np.ndarray, Callable[[int], str]]:
+        """These columns end to end; the mask of the cells that hold text; and what names cell i."""
+        rows = self.length
+
+        def place(i: int) -> str:
+            return f"row {self.row(i % rows)}, column {self.header[columns[i // rows]]!r}"
+
+        if all(map(self.is_typed, columns)):
+            typed = [self.cells[i].cast(pa.float64(), safe=False) for i in columns]
+            return np.concatenate(typed), np.zeros(1, bool), place
+        texts = pa.chunked_array([chunk for i in columns for chunk in self.text(i).chunks])
+        values = numbers.read_numbers(texts, decimal, self.separator, place)
+        return values, np.isnan(values) & ~numbers.is_gap(texts), place
+
     def keep(self, mask: np.ndarray) -> "Table":
         if mask.all():
             return self

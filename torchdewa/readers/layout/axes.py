@@ -24,7 +24,7 @@ class Axis(NamedTuple):
             return self
         counts = np.bincount(self.places.ravel(), minlength=len(keys))
         usual = {keys[i]: self.names[i] for i in counts.argsort(kind="stable")}
-        return _sorted([(_natural(usual[key]), usual[key]) for key in keys], self.places)
+        return sorted_axis([(_natural(usual[key]), usual[key]) for key in keys], self.places)
 
     def times(self, other: "Axis") -> "Axis":
         """An axis of the pairs that occur."""
@@ -44,7 +44,7 @@ def day_axis(columns: Columns, column: int, dayfirst: bool | None) -> Axis:
     labels, index = columns.labels(column)
     table = columns.table
     days = read_days(labels, dayfirst, lambda i: f"row {table.row(int((index == i).argmax()))}")
-    return _sorted(days, index)
+    return sorted_axis(days, index)
 
 
 def counted_days(series: np.ndarray) -> Axis:
@@ -59,18 +59,18 @@ def named_axis(columns: Columns, places: Sequence[int]) -> Axis:
     """Names in natural order, so that the order of the rows does not matter."""
     axis = ONE
     for labels, index in map(columns.labels, places):
-        axis = axis.times(_sorted([(_natural(name), name) for name in labels], index))
+        axis = axis.times(natural_axis(labels, index))
     return axis
 
 
 def header_axis(names: list[str], role: str) -> Axis:
     """An axis of the columns' headers. Models keep the order of their columns."""
     index = np.arange(len(names))[:, None]
-    return (
-        Axis(names, index)
-        if role == "expert"
-        else _sorted([(_natural(k), k) for k in names], index)
-    )
+    return Axis(names, index) if role == "expert" else natural_axis(names, index)
+
+
+def natural_axis(names: Sequence[str], index: np.ndarray) -> Axis:
+    return sorted_axis([(_natural(name), name) for name in names], index)
 
 
 def _natural(name: str) -> tuple[Any, ...]:
@@ -78,7 +78,7 @@ def _natural(name: str) -> tuple[Any, ...]:
     return tuple(int(part) if i % 2 else part for i, part in enumerate(parts)), name
 
 
-def _sorted(keyed: Sequence[tuple[Any, str]], index: np.ndarray) -> Axis:
+def sorted_axis(keyed: Sequence[tuple[Any, str]], index: np.ndarray) -> Axis:
     """The axis of labels that come as (key, name). Labels with one key are one."""
     names = dict(sorted(keyed))
     places = {key: place for place, key in enumerate(names)}

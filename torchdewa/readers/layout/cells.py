@@ -4,7 +4,6 @@ import itertools
 import math
 
 import numpy as np
-import pyarrow as pa
 
 from ...support.text import listed
 from .. import words
@@ -104,17 +103,7 @@ def _numbers(
 ) -> np.ndarray:
     """`[columns, rows]`. If they must be `whole`, a gap is refused."""
     rows = table.length
-
-    def place(i: int) -> str:
-        return f"row {table.row(i % rows)}, column {table.header[places[i // rows]]!r}"
-
-    if all(map(table.is_typed, places)):
-        values = np.concatenate([table.cells[i].cast(pa.float64(), safe=False) for i in places])
-        bad = np.zeros(1, bool)
-    else:
-        texts = pa.chunked_array([chunk for i in places for chunk in table.text(i).chunks])
-        values = numbers.read_numbers(texts, options.decimal, table.separator, place)
-        bad = np.isnan(values) & ~numbers.is_gap(texts)
+    values, bad, place = table.numbers(places, options.decimal)
     is_text = bool(bad.any())
     if whole and not is_text:
         bad = ~np.isfinite(values)

@@ -1,0 +1,139 @@
+"""The three ways to learn a mixture's weights. They hold no state, but for a protocol's learner."""
+
+import torch
+from torch import Tensor
+
+from ..learners.base import Learner
+from ..rules import MLPoly, Rule
+from ..rules.base import Tensors
+from . import fence
+from .layers import Layer, blend, costs_of
+from .losses import Loss, Targets
+
+HALF_LIVES = (None, 64, 8)  # In days.
+
+
+class OneRule:
+    """One rule, whose weights the servers share or have each for itself.
+
+    Attributes:
+        layers: Those that the CPU kernel has to know of.
+    """
+
+    def __init__(self, rule: Rule, n: int, rows: int) -> None:
+        self._n = n
+        self.layers = [Layer("rule", [rule], rows)]
+
+    def start(self) -> Tensors:
+        return self.layers[0].start(self._n)
+
+    def weights(self, state: Tensors) -> Tensor:
+        """`[s or 1, n]`"""
+        return self.layers[0].weights(state)[0]
+
+    def forecast(self, state: Tensors, forecasts: Tensor) -> Tensor:
+        """`[s, cells]`"""
+        return blend(self.weights(state)[None], forecasts)[0]
+
+    def learn(
+        self, state: Tensors, forecasts: Tensor, targets: Targets, loss: Loss, day: int
+    ) -> tuple[Tensors, Tensor]:
+        """The entries that change, and what `forecast` gave before."""
+        blends = self.forecast(state, forecasts)[None]
+        costs = costs_of(forecasts, blends, loss.slopes(blends, targets))
+        return self.layers[0].learn(state, costs, day), blends[0]
+
+
+class Stacked:
+    """The default. Six ML-Poly blends of the fenced forecasts, and a seventh over those six and the
+    median.
+    """
+
+    def __init__(self, n: int, s: int) -> None:
+        self._n = n
+        self._s = s
+        memories: list[Rule] = [MLPoly(half_life) for half_life in HALF_LIVES]
+        top = Layer("top", [MLPoly()], 1)
+        self.layers = [Layer("shared", memories, 1), Layer("own", memories, s), top]
+
+    def start(self) -> Tensors:
+        shared, own, top = self.layers
+        reach = torch.full((self._s,), -1, dtype=torch.float64, device="cpu")
+        candidates = 2 * len(HALF_LIVES) + 1
+        return shared.start(self._n) | own.start(self._n) | top.start(candidates) | {"reach": reach}
+
+    def weights(self, state: Tensors) -> Tensor:
+        """The six blends' weights, under their own. The median has none that outlast a day."""
+        shared, own, top = (layer.weights(state) for layer in self.layers)
+        of_blends = torch.cat([shared.expand_as(own), own])
+        return blend(top[..., :-1], of_blends.movedim(0, -1))[0]
+
+    def forecast(self, state: Tensors, forecasts: Tensor) -> Tensor:
+        _, _, candidates = self._candidates(state, forecasts)
+        return blend(self.layers[2].weights(state), candidates.movedim(0, -1))[0]
+
+    def learn(
+        self, state: Tensors, forecasts: Tensor, targets: Targets, loss: Loss, day: int
+    ) -> tuple[Tensors, Tensor]:
+        shared, own, top = self.layers
+        kept, medians, candidates = self._candidates(state, forecasts)
+        six = candidates[:-1]
+        costs = costs_of(kept, six, loss.slopes(six, targets)).chunk(2)
+        new = shared.learn(state, costs[0], day) | own.learn(state, costs[1], day)
+        candidates = candidates.movedim(0, -1)
+        result = blend(top.weights(state), candidates)
+        new |= top.learn(state, costs_of(candidates, result, loss.slopes(result, targets)), day)
+        return new | {"reach": fence.widened(state["reach"], medians, targets.by_cell())}, result[0]
+
+    def _candidates(self, state: Tensors, forecasts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The fenced forecasts, each cell's median, and what the top blends: `[7, s, cells]`."""
+        shares = fence.median_shares(forecasts.detach())
+        medians = fence.median(forecasts.detach(), shares)
+        kept = fence.fenced(forecasts, medians, state["reach"])
+        # With several cells, an expert counts by how often it is the median. The cells' own medians
+        # would not keep what all the forecasts have in common, such as adding up to 1.
+        weights = [layer.weights(state) for layer in self.layers[:2]] + [shares.mean(1)[None]]
+        return kept, medians, torch.cat([blend(part, kept) for part in weights])
+
+
+class ThroughProtocol:
+    """A learner learns one vector of weights. The servers blend with what they were last sent."""
+
+    def __init__(self, learner: Learner, drift: float) -> None:
+        self._learner = learner
+        self._drift = drift
+        self.layers: list[Layer] = []
+
+    def start(self) -> Tensors:
+        """A new learner's weights follow from its settings, so the servers know them."""
+        learner = self._learner
+        sent = learner.probs.cpu().double()
+        sent = torch.full_like(sent, 1 / learner.n) if learner.day else sent
+        return {"sent": sent, "updates": sent.new_zeros((), dtype=torch.int64)}
+
+    def weights(self, state: Tensors) -> Tensor:
+        return (state["sent"] / state["sent"].sum())[None]
+
+    def forecast(self, state: Tensors, forecasts: Tensor) -> Tensor:
+        return blend(self.weights(state)[None], forecasts)[0]
+
+    def learn(
+        self, state: Tensors, forecasts: Tensor, targets: Targets, loss: Loss, day: int
+    ) -> tuple[Tensors, Tensor]:
+        learner = self._learner
+        blends = self.forecast(state, forecasts)[None]
+        costs = costs_of(forecasts, blends, loss.slopes(blends, targets))[0].mT
+        if not learner.estimator.signed:  # Regret ignores a shift that all the experts share.
+            costs = costs - costs.amin(0)
+        present = (targets.known() & ~blends[0].isnan()).any(1).to(learner.device)
+        learner.step(costs.to(learner.device).contiguous(), present=present)
+
+        probs = learner.probs.to(state["sent"])
+        has_drifted = (probs - self.weights(state)[0]).abs().sum() / 2 > self._drift
+        # The weights that are left out are off by at most half of the drift together.
+        is_sent = has_drifted & ((probs - state["sent"]).abs() > self._drift / learner.n)
+        updates = state["updates"] + is_sent.sum() * learner.s
+        return {"sent": probs.where(is_sent, state["sent"]), "updates": updates}, blends[0]
+
+
+Method = OneRule | Stacked | ThroughProtocol
