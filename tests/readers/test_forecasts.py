@@ -71,7 +71,7 @@ def test_one_wide_series():
     assert in_order.predictions.flatten().tolist() == [4, 1, 7]
 
 
-@pytest.mark.parametrize(("horizon", "step", "delay"), [(3, 3, 0), (3, 1, 2), (4, 3, 1)])
+@pytest.mark.parametrize(("horizon", "step", "delay"), [(3, 3, 2), (3, 1, 2), (4, 3, 1)])
 def test_no_forecast_uses_a_target_from_after_its_cutoff(horizon, step, delay):
     generator = np.random.default_rng(0)
     truth = pd.Series(generator.normal(size=40), TIMES)
@@ -80,11 +80,13 @@ def test_no_forecast_uses_a_target_from_after_its_cutoff(horizon, step, delay):
     table[["a", "b", "c"]] = generator.normal(size=(len(table), 3))
     table["y"] = truth[table["ds"]].to_numpy()
     data = td.load_forecasts(table)
-    assert (data.delay, data.predictions.shape) == (delay, (24 // step, 3, 1, horizon))
+    shape = (24, 3, 1) if horizon == step else (24 // step, 3, 1, horizon)
+    assert (data.delay, data.predictions.shape) == (delay, shape)
     changed = table.assign(y=table["y"].where(table["ds"] <= TIMES[12], 9))
-    one, other = (td.Mixture(3, 1).run(k)["Mixture"] for k in (table, changed))
     is_before = table["cutoff"] <= TIMES[12]
-    assert one[is_before].equals(other[is_before]) and not one.equals(other)
+    for given, is_safe in [(None, True), (delay - 1, False)]:
+        one, other = (td.Mixture(3, 1).run(k, delay=given)["Mixture"] for k in (table, changed))
+        assert one[is_before].equals(other[is_before]) == is_safe and not one.equals(other)
 
 
 @pytest.mark.parametrize(
@@ -115,3 +117,9 @@ def test_a_column_of_text_is_left_out_with_a_warning_and_can_be_named():
     assert td.load_forecasts(table, server="store").targets.shape == torch.Size([8, 3])
     with pytest.raises(ValueError, match="past the limit"):
         td.load_forecasts(table, server="store", max_cells=40)
+
+
+def test_series_that_are_spelt_nearly_alike_get_a_warning():
+    table = pd.DataFrame({"unique_id": ["north", "North"], "ds": [1, 2], "y": 1.0, "a": 2.0})
+    with pytest.warns(RuntimeWarning, match="only in letter case"):
+        assert td.load_forecasts(table).servers == ["North", "north"]

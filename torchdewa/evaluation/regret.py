@@ -45,14 +45,14 @@ def _kernel() -> Callable[..., bool]:
     return add_day
 
 
-def true_costs(costs: Tensor, present: Tensor | None, p: float) -> Tensor:
+def true_costs(costs: Tensor, present: Tensor | None, p: float, exactly: bool = True) -> Tensor:
     """Each expert's cost over the present servers: `[days, n]` or `[days, runs, n]`, in float64.
 
-    A GPU aggregates them in their own precision, which saves a copy of them all in float64.
+    Unless `exactly`, they are aggregated in their own precision, which saves a copy in float64.
     """
     costs = widen(costs.cpu() if is_mps(costs.device) else costs)
     mask = None if present is None else inputs.by_cell(present, costs)
-    dtype = torch.float64 if costs.is_cpu else costs.dtype
+    dtype = torch.float64 if exactly else costs.dtype
     return aggregate_present(costs, mask, p, dtype).double()
 
 
@@ -223,7 +223,8 @@ class RegretMeter:
             return TrueDays(picks.new_zeros(len(costs), 1, n, dtype=torch.float64), picks, 0, awake)
         if waits:
             self._domain.check(costs, mask, 0 if many else None, servers.start)
-        true = true_costs(costs, mask, self._p).to(device).reshape(len(costs), -1, n)
+        true = true_costs(costs, mask, self._p, exactly=waits or costs.is_cpu)
+        true = true.to(device).reshape(len(costs), -1, n)
         found = TrueDays(true, picks, here, awake)
         return (
             found if waits else self._without_bad_days(found, self._domain.fine_days(costs, mask))

@@ -203,7 +203,14 @@ def _named(table: Table, column: int) -> Axis:
     if "" in labels:
         row = table.row(int((index == labels.index("")).argmax()))
         raise ValueError(f"row {row} has nothing under {table.header[column]!r}. Name its series.")
-    return natural_axis(labels, index)
+    series = natural_axis(labels, index)
+    twins = sorted(set(series.names) - set(series.merged().names))
+    if twins:  # They are not joined, since an identifier may depend on its case.
+        warn(
+            f"The series {twins[0]!r} differs from another only in letter case or spacing, and is "
+            "kept apart from it. If they are one, spell them alike."
+        )
+    return series
 
 
 def _times(
@@ -239,9 +246,12 @@ def _times(
         row = table.row(int(early.argmax()))
         raise ValueError(f"row {row} has a time that is not after its cutoff. Drop it.")
 
-    starts, days = np.unique(rows["cutoff"], return_inverse=True)
-    horizons = rows.groupby(["series", "cutoff"])["time"].rank().to_numpy(np.int64) - 1
-    delay = max(0, int((starts.searchsorted(rows["time"]) - days - 1).max()))
-    times = rows.groupby("cutoff")["time"]
-    named = times.min() if (times.min() == times.max()).all() else starts
-    return Axis([moments.names[k] for k in named], days), horizons, delay
+    overlap = rows.duplicated(["series", "time"]).any()
+    starts, days = np.unique(rows["cutoff" if overlap else "time"], return_inverse=True)
+    if overlap:  # A time then has several forecasts, so a day is a cutoff.
+        horizons = rows.groupby(["series", "cutoff"])["time"].rank().to_numpy(np.int64) - 1
+        waits = starts.searchsorted(rows["time"]) - days - 1  # The later cutoffs before its time.
+    else:
+        horizons = days * 0
+        waits = days - starts.searchsorted(rows["cutoff"], "right")  # The times since its cutoff.
+    return Axis([moments.names[k] for k in starts], days), horizons, max(0, int(waits.max()))

@@ -20,11 +20,11 @@ class Forecasts:
     """What `load_forecasts` has read. `Mixture.run` takes it whole.
 
     Attributes:
-        predictions: `[days, experts, servers]`, with NaN for none. If a cutoff has several times,
-            those are a last axis of horizons.
+        predictions: `[days, experts, servers]`, with NaN for none. If the windows of several
+            cutoffs overlap, there is a last axis of horizons.
         targets: The same without the experts.
         days, experts, servers: Their names. With horizons, a day is a cutoff.
-        delay: The days for which a day's last target is still unknown, after the next one begins.
+        delay: The `delay` of `run` at which no forecast uses a target from after its cutoff.
         notes: What was left out.
 
     Examples:
