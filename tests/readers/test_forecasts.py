@@ -85,7 +85,9 @@ def test_no_forecast_uses_a_target_from_after_its_cutoff(horizon, step, delay):
     changed = table.assign(y=table["y"].where(table["ds"] <= TIMES[12], 9))
     is_before = table["cutoff"] <= TIMES[12]
     for given, is_safe in [(None, True), (delay - 1, False)]:
-        one, other = (td.Mixture(3, 1).run(k, delay=given)["Mixture"] for k in (table, changed))
+        mixtures = [td.Mixture(3, 1, rule=td.rules.Hedge(0.1)) for _ in range(2)]
+        one = mixtures[0].run(table, delay=given)["Mixture"]
+        other = mixtures[1].run(changed, delay=given)["Mixture"]
         assert one[is_before].equals(other[is_before]) == is_safe and not one.equals(other)
 
 

@@ -34,8 +34,10 @@ def median(values: Tensor, shares: Tensor | None = None) -> Tensor:
 def fenced(forecasts: Tensor, medians: Tensor, reach: Tensor) -> Tensor:
     """The forecasts, with NaN for all the cells of an expert that is wild on that server."""
     distances = (forecasts.detach() - medians[..., None]).abs()
-    usual = median(distances).nan_to_num(0).amax(1)
     reach = reach.where(reach >= 0, medians.abs().nan_to_num(0).amax(1))
+    if not (distances > WIDTH * reach[:, None, None]).any():  # That saves a sort.
+        return forecasts
+    usual = median(distances).nan_to_num(0).amax(1)
     is_wild = (distances > WIDTH * usual.maximum(reach)[:, None, None]).any(1, keepdim=True)
     is_covered = (~is_wild & ~forecasts.isnan()).any(-1, keepdim=True)
     return forecasts.masked_fill(is_wild & is_covered, torch.nan)

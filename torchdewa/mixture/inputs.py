@@ -31,7 +31,7 @@ def precise(values: Tensor) -> Tensor:
 
 def as_forecasts(predictions: Tensor) -> Tensor:
     """From one day's `[n, s, ...]` to `[s, cells, n]`."""
-    return precise(predictions).reshape(*predictions.shape[:2], -1).movedim(0, -1)
+    return precise(predictions).reshape(*predictions.shape[:2], -1).movedim(0, -1).contiguous()
 
 
 def read_predictions(value: Any, n: int, s: int, days: bool) -> tuple[Tensor, bool]:

@@ -37,9 +37,8 @@ def play(
     else:
         mixture.play_one_rule(*layers, *given)
     for layer, arrays in zip(method.layers, layers, strict=True):
-        for name, array in zip(_ENTRIES, arrays, strict=False):
-            for prefix, entry in zip(layer.prefixes, array, strict=True):
-                state[prefix + name] = torch.from_numpy(entry.T)
+        new = zip(_ENTRIES, arrays, strict=False)
+        state.update(layer.named({name: torch.from_numpy(array).mT for name, array in new}))
     return torch.from_numpy(forecasts).view(days.targets.shape), torch.from_numpy(trace)
 
 
@@ -49,6 +48,6 @@ def _array(values: Tensor, *shape: int) -> np.ndarray:
 
 def _arrays_of(layer: Layer, state: Tensors) -> mixture.Rules:
     """Copies, with the server as their last axis."""
-    by_name = ([state[prefix + name].numpy().T for prefix in layer.prefixes] for name in _ENTRIES)
-    regrets, squares, bound = (np.array(parts, order="C") for parts in by_name)
-    return mixture.Rules(regrets, squares, bound, np.array([rule.decay for rule in layer.rules]))
+    own = layer.own(state)
+    regrets, squares, bound = (own[name].numpy().swapaxes(1, 2).copy() for name in _ENTRIES)
+    return mixture.Rules(regrets, squares, bound, own["decays"].numpy())

@@ -5,13 +5,15 @@ learnt on these costs compete with the best fixed blend, and not only with the b
 (Cesa-Bianchi and Lugosi, *Prediction, Learning, and Games*, section 2.5).
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from ..engine.weights import Weighing
 from ..rules import MLPoly, Rule
 from ..rules.base import Tensors
-from ..support.settings import is_exactly
+from ..rules.ml_poly import add_regrets
 from .losses import difference, rounding
 
 
@@ -21,9 +23,13 @@ def blend(weights: Tensor, forecasts: Tensor) -> Tensor:
     Where only experts without weight have a forecast, those count equally.
     """
     has = ~forecasts.isnan()
-    shares = weights[:, :, None] * has
-    shares = shares.where(shares.sum(-1, keepdim=True) > rounding(shares.dtype), has)
-    return (shares * forecasts.where(has, 0)).sum(-1) / shares.sum(-1)
+    both = torch.stack([forecasts.where(has, 0), has.to(forecasts.dtype)])
+    if weights.shape[1] == 1:
+        sums = (both @ weights[:, 0].mT).movedim(-1, 1)
+    else:
+        sums = torch.linalg.vecdot(both[:, None], weights[:, :, None])
+    above, below = sums.where(sums[1] > rounding(sums.dtype), both.sum(-1)[:, None])
+    return above / below
 
 
 def costs_of(forecasts: Tensor, blends: Tensor, slopes: Tensor) -> Tensor:
@@ -32,50 +38,53 @@ def costs_of(forecasts: Tensor, blends: Tensor, slopes: Tensor) -> Tensor:
 
 
 class Layer:
-    """Some rules side by side, each with weights that the servers share, or with each server's own.
+    """One rule, with one row of weights that the servers share, or with a row for each server.
 
-    Their entries in the mixture's state are named `<name><k>_<entry>`.
+    The names of its entries in the mixture's state start with its own.
     """
 
-    def __init__(self, name: str, rules: list[Rule], rows: int) -> None:
-        self.rules = rules
-        self.prefixes = [f"{name}{k}_" for k in range(len(rules))]
-        self.rows = rows
+    def __init__(self, name: str, rule: Rule, rows: int) -> None:
+        self._prefix = f"{name}_"
+        self._rule = rule
+        self._rows = rows
 
     def start(self, n: int) -> Tensors:
-        state: Tensors = {}
-        for prefix, rule in zip(self.prefixes, self.rules, strict=True):
-            zeros = torch.zeros(self.rows, n, dtype=torch.float64, device="cpu")
-            own = (
-                rule.start(zeros)
-                if is_exactly(rule, MLPoly)
-                else Weighing(rule, None)._start(zeros)
-            )
-            state |= {prefix + name: entry for name, entry in own.items()}
-        return state
+        return self.named(Weighing(self._rule, None)._start(self._zeros(1, n)))
 
     def weights(self, state: Tensors) -> Tensor:
         """`[k, s or 1, n]`"""
-        pairs = zip(self.rules, self._states(state), strict=True)
-        return torch.stack([rule.played_probs(own) for rule, own in pairs])
+        return self._rule.played_probs(self.own(state))
 
     def learn(self, state: Tensors, costs: Tensor, day: int) -> Tensors:
         """The new entries, after costs of the shape `[k, s, n]`."""
-        costs = costs.sum(1, keepdim=True) if self.rows == 1 else costs
-        new: Tensors = {}
-        for prefix, rule, own, cost in zip(
-            self.prefixes, self.rules, self._states(state), costs, strict=True
-        ):
-            if isinstance(rule, MLPoly) and is_exactly(rule, MLPoly):
-                # The blend's own cost is 0. The rule would work that out with a rounding error.
-                changed = rule.add_regrets(own, -cost)
-            else:
-                changed = Weighing(rule, None)._update(own, cost, day)
-            new |= {prefix + name: entry for name, entry in changed.items()}
-        return new
+        costs = costs.sum(1, keepdim=True) if self._rows == 1 else costs
+        return self.named(self._update(self.own(state), costs, day))
 
-    def _states(self, state: Tensors) -> list[Tensors]:
-        return [
-            {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
-            for prefix in self.prefixes
-        ]
+    def _update(self, own: Tensors, costs: Tensor, day: int) -> Tensors:
+        return Weighing(self._rule, None)._update(own, costs, day)
+
+    def own(self, state: Tensors) -> Tensors:
+        prefix = self._prefix
+        return {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
+
+    def named(self, own: Tensors) -> Tensors:
+        return {self._prefix + name: entry for name, entry in own.items()}
+
+    def _zeros(self, k: int, n: int) -> Tensor:
+        return torch.zeros(k, self._rows, n, dtype=torch.float64, device="cpu")
+
+
+class PolyLayer(Layer):
+    """ML-Poly with k half-lives side by side."""
+
+    def __init__(self, name: str, half_lives: Sequence[float | None], rows: int) -> None:
+        super().__init__(name, MLPoly(), rows)
+        self._decays = [MLPoly(half_life).decay for half_life in half_lives]
+
+    def start(self, n: int) -> Tensors:
+        zeros = self._zeros(len(self._decays), n)
+        return self.named(self._rule.start(zeros) | {"decays": zeros.new_tensor(self._decays)})
+
+    def _update(self, own: Tensors, costs: Tensor, day: int) -> Tensors:
+        # The blend's own cost is 0. `MLPoly.update` would work that out with a rounding error.
+        return add_regrets(own, -costs, own["decays"][:, None, None])

@@ -1,4 +1,8 @@
-"""The three ways to learn a mixture's weights. They hold no state, but for a protocol's learner."""
+"""The three ways to learn a mixture's weights. They hold no state, but for a protocol's learner.
+
+Each has the methods of `OneRule`. What `weigh` gives is passed to the others, so that a day works
+it out only once.
+"""
 
 import torch
 from torch import Tensor
@@ -6,55 +10,67 @@ from torch import Tensor
 from ..learners.base import Learner
 from ..rules import MLPoly, Rule
 from ..rules.base import Tensors
+from ..support.settings import is_exactly
 from . import fence
-from .layers import Layer, blend, costs_of
-from .losses import Loss, Targets
+from .layers import Layer, PolyLayer, blend, costs_of
+from .losses import Loss, Targets, rounding
 
 HALF_LIVES = (None, 64, 8)  # In days.
 
+Weights = list[Tensor]  # Those of each layer: [k, s or 1, n].
 
-class OneRule:
-    """One rule, whose weights the servers share or have each for itself.
 
-    Attributes:
-        layers: Those that the CPU kernel has to know of.
-    """
+class _OneVector:
+    def by_expert(self, weights: Weights) -> Tensor:
+        """`[s or 1, n]`"""
+        return weights[0][0]
+
+    def forecast(self, state: Tensors, weights: Weights, forecasts: Tensor) -> Tensor:
+        """`[s, cells]`"""
+        return blend(weights[0], forecasts)[0]
+
+
+class OneRule(_OneVector):
+    """One rule, whose weights the servers share or have each for itself."""
 
     def __init__(self, rule: Rule, n: int, rows: int) -> None:
         self._n = n
-        self.layers = [Layer("rule", [rule], rows)]
+        is_poly = is_exactly(rule, MLPoly)
+        layer = PolyLayer("rule", [rule.half_life], rows) if is_poly else Layer("rule", rule, rows)
+        self.layers = [layer]
 
     def start(self) -> Tensors:
         return self.layers[0].start(self._n)
 
-    def weights(self, state: Tensors) -> Tensor:
-        """`[s or 1, n]`"""
-        return self.layers[0].weights(state)[0]
-
-    def forecast(self, state: Tensors, forecasts: Tensor) -> Tensor:
-        """`[s, cells]`"""
-        return blend(self.weights(state)[None], forecasts)[0]
+    def weigh(self, state: Tensors) -> Weights:
+        return [self.layers[0].weights(state)]
 
     def learn(
-        self, state: Tensors, forecasts: Tensor, targets: Targets, loss: Loss, day: int
+        self,
+        state: Tensors,
+        weights: Weights,
+        forecasts: Tensor,
+        targets: Targets,
+        loss: Loss,
+        day: int,
     ) -> tuple[Tensors, Tensor]:
-        """The entries that change, and what `forecast` gave before."""
-        blends = self.forecast(state, forecasts)[None]
+        """The entries that change, and what `forecast` gives."""
+        blends = blend(weights[0], forecasts)
         costs = costs_of(forecasts, blends, loss.slopes(blends, targets))
         return self.layers[0].learn(state, costs, day), blends[0]
 
 
 class Stacked:
-    """The default. Six ML-Poly blends of the fenced forecasts, and a seventh over those six and the
-    median.
-    """
+    """The default: six ML-Poly blends of the fenced forecasts, and one of those and the median."""
 
     def __init__(self, n: int, s: int) -> None:
         self._n = n
         self._s = s
-        memories: list[Rule] = [MLPoly(half_life) for half_life in HALF_LIVES]
-        top = Layer("top", [MLPoly()], 1)
-        self.layers = [Layer("shared", memories, 1), Layer("own", memories, s), top]
+        self.layers: list[Layer] = [
+            PolyLayer("shared", HALF_LIVES, 1),
+            PolyLayer("own", HALF_LIVES, s),
+            PolyLayer("top", [None], 1),
+        ]
 
     def start(self) -> Tensors:
         shared, own, top = self.layers
@@ -62,41 +78,53 @@ class Stacked:
         candidates = 2 * len(HALF_LIVES) + 1
         return shared.start(self._n) | own.start(self._n) | top.start(candidates) | {"reach": reach}
 
-    def weights(self, state: Tensors) -> Tensor:
-        """The six blends' weights, under their own. The median has none that outlast a day."""
-        shared, own, top = (layer.weights(state) for layer in self.layers)
-        of_blends = torch.cat([shared.expand_as(own), own])
-        return blend(top[..., :-1], of_blends.movedim(0, -1))[0]
+    def weigh(self, state: Tensors) -> Weights:
+        return [layer.weights(state) for layer in self.layers]
 
-    def forecast(self, state: Tensors, forecasts: Tensor) -> Tensor:
-        _, _, candidates = self._candidates(state, forecasts)
-        return blend(self.layers[2].weights(state), candidates.movedim(0, -1))[0]
+    def by_expert(self, weights: Weights) -> Tensor:
+        """The six blends' weights, under their own. The median has none that outlast a day."""
+        shared, own, top = weights
+        shares = top[0, 0, :-1]
+        shares = shares.where(shares.sum() > rounding(shares.dtype), 1)
+        return torch.tensordot(shares / shares.sum(), torch.cat([shared.expand_as(own), own]), 1)
+
+    def forecast(self, state: Tensors, weights: Weights, forecasts: Tensor) -> Tensor:
+        _, _, candidates = self._candidates(state, weights, forecasts)
+        return blend(weights[2], candidates.movedim(0, -1))[0]
 
     def learn(
-        self, state: Tensors, forecasts: Tensor, targets: Targets, loss: Loss, day: int
+        self,
+        state: Tensors,
+        weights: Weights,
+        forecasts: Tensor,
+        targets: Targets,
+        loss: Loss,
+        day: int,
     ) -> tuple[Tensors, Tensor]:
         shared, own, top = self.layers
-        kept, medians, candidates = self._candidates(state, forecasts)
+        kept, medians, candidates = self._candidates(state, weights, forecasts)
         six = candidates[:-1]
         costs = costs_of(kept, six, loss.slopes(six, targets)).chunk(2)
         new = shared.learn(state, costs[0], day) | own.learn(state, costs[1], day)
         candidates = candidates.movedim(0, -1)
-        result = blend(top.weights(state), candidates)
+        result = blend(weights[2], candidates)
         new |= top.learn(state, costs_of(candidates, result, loss.slopes(result, targets)), day)
         return new | {"reach": fence.widened(state["reach"], medians, targets.by_cell())}, result[0]
 
-    def _candidates(self, state: Tensors, forecasts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _candidates(
+        self, state: Tensors, weights: Weights, forecasts: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The fenced forecasts, each cell's median, and what the top blends: `[7, s, cells]`."""
         shares = fence.median_shares(forecasts.detach())
         medians = fence.median(forecasts.detach(), shares)
         kept = fence.fenced(forecasts, medians, state["reach"])
         # With several cells, an expert counts by how often it is the median. The cells' own medians
         # would not keep what all the forecasts have in common, such as adding up to 1.
-        weights = [layer.weights(state) for layer in self.layers[:2]] + [shares.mean(1)[None]]
-        return kept, medians, torch.cat([blend(part, kept) for part in weights])
+        parts = weights[0], torch.cat([weights[1], shares.mean(1)[None]])
+        return kept, medians, torch.cat([blend(part, kept) for part in parts])
 
 
-class ThroughProtocol:
+class ThroughProtocol(_OneVector):
     """A learner learns one vector of weights. The servers blend with what they were last sent."""
 
     def __init__(self, learner: Learner, drift: float) -> None:
@@ -111,17 +139,20 @@ class ThroughProtocol:
         sent = torch.full_like(sent, 1 / learner.n) if learner.day else sent
         return {"sent": sent, "updates": sent.new_zeros((), dtype=torch.int64)}
 
-    def weights(self, state: Tensors) -> Tensor:
-        return (state["sent"] / state["sent"].sum())[None]
-
-    def forecast(self, state: Tensors, forecasts: Tensor) -> Tensor:
-        return blend(self.weights(state)[None], forecasts)[0]
+    def weigh(self, state: Tensors) -> Weights:
+        return [(state["sent"] / state["sent"].sum())[None, None]]
 
     def learn(
-        self, state: Tensors, forecasts: Tensor, targets: Targets, loss: Loss, day: int
+        self,
+        state: Tensors,
+        weights: Weights,
+        forecasts: Tensor,
+        targets: Targets,
+        loss: Loss,
+        day: int,
     ) -> tuple[Tensors, Tensor]:
         learner = self._learner
-        blends = self.forecast(state, forecasts)[None]
+        blends = blend(weights[0], forecasts)
         costs = costs_of(forecasts, blends, loss.slopes(blends, targets))[0].mT
         if not learner.estimator.signed:  # Regret ignores a shift that all the experts share.
             costs = costs - costs.amin(0)
@@ -129,7 +160,7 @@ class ThroughProtocol:
         learner.step(costs.to(learner.device).contiguous(), present=present)
 
         probs = learner.probs.to(state["sent"])
-        has_drifted = (probs - self.weights(state)[0]).abs().sum() / 2 > self._drift
+        has_drifted = (probs - weights[0]).abs().sum() / 2 > self._drift
         # The weights that are left out are off by at most half of the drift together.
         is_sent = has_drifted & ((probs - state["sent"]).abs() > self._drift / learner.n)
         updates = state["updates"] + is_sent.sum() * learner.s

@@ -189,7 +189,8 @@ class Mixture(torch.nn.Module):
 
         The default also gives a share to the day's median, which is left out here.
         """
-        return self._method.weights(self._state).expand(self.s, -1).mT.clone()
+        method = self._method
+        return method.by_expert(method.weigh(self._state)).expand(self.s, -1).mT.clone()
 
     @property
     def day(self) -> int:

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from ..kernels.cpu.compile_policy import CompilePolicy
-from ..rules import MLPoly
 from ..rules.base import Tensors
 from ..support.progress import bar
-from ..support.settings import is_exactly
 from . import inputs
 from .inputs import Days
+from .layers import PolyLayer
 from .losses import Loss, Targets
 from .methods import Method
 
@@ -32,15 +31,16 @@ class Player:
         self._method = method
         self._loss = loss
         self._eager = backend == "fused"
-        rules = [rule for layer in method.layers for rule in layer.rules]
-        is_served = bool(rules) and all(is_exactly(rule, MLPoly) for rule in rules)
+        is_served = {type(layer) for layer in method.layers} == {PolyLayer}
         self._has_kernel = is_served and loss.name is not None and backend != "torch"
 
     def forecast(self, state: Tensors, predictions: Tensor) -> Tensor:
         """`[days, s, ...]`, with the same weights on each day. Gradients flow through this."""
-        days = [self._method.forecast(state, inputs.as_forecasts(day)) for day in predictions]
-        if not days:
+        if not len(predictions):
             return inputs.precise(predictions[:, 0])
+        method = self._method
+        weights = method.weigh(state)
+        days = [method.forecast(state, weights, inputs.as_forecasts(day)) for day in predictions]
         return torch.stack(days).view(predictions[:, 0].shape)
 
     def play(
@@ -107,14 +107,15 @@ class Player:
             zip(*days.part(0, _TORCH_BLOCK_DAYS), strict=True)
         ):
             made = None if ahead is None else self.forecast(state, ahead[t : t + 1])[0]
-            trace.append(self._method.weights(state).mean(0))
+            weights = self._method.weigh(state)
+            trace.append(self._method.by_expert(weights).mean(0))
             # A loss of the user's may want whole numbers as its classes.
             is_real = targets.is_floating_point() or self._loss.name is not None
             known = Targets(inputs.precise(targets) if is_real else targets, shape)
             given = inputs.as_forecasts(predictions.detach()), known, self._loss, first + t
-            changed, blends = self._method.learn(state, *given)
+            changed, blends = self._method.learn(state, weights, *given)
             state.update(changed)
-            forecasts.append(blends.view(shape) if made is None else made)
+            forecasts.append(blends.reshape(shape) if made is None else made)
         state["day_count"] = state["day_count"] + len(trace)
         return torch.stack(forecasts), torch.stack(trace)
 

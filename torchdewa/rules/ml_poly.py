@@ -40,20 +40,7 @@ class MLPoly(Rule):
     def update(self, state: Tensors, losses: Tensor, day: int | Tensor) -> Tensors:
         excess = losses - losses.amin(-1, keepdim=True)  # So that equal losses give exactly 0.
         regrets = (self.played_probs(state) * excess).sum(-1, keepdim=True) - excess
-        return self.add_regrets(state, regrets)
-
-    def add_regrets(self, state: Tensors, regrets: Tensor) -> Tensors:
-        """`update`, for a caller that knows the day's `r` itself."""
-        decay = self.decay
-        bound = (state["bound"] * decay**0.5).maximum(regrets.abs().amax(-1, keepdim=True))
-        unit = torch.where(bound > 0, bound, 1)
-        to_new_unit = state["bound"] / unit
-        regrets = regrets / unit
-        return {
-            "regrets": state["regrets"] * decay * to_new_unit + regrets,
-            "squares": state["squares"] * decay * to_new_unit**2 + regrets**2,
-            "bound": bound,
-        }
+        return add_regrets(state, regrets, self.decay)
 
     def probs(self, state: Tensors) -> Tensor:
         regrets = state["regrets"]
@@ -70,3 +57,16 @@ class MLPoly(Rule):
             "regrets": with_expert(state["regrets"], expert, mean),
             "squares": with_expert(state["squares"], expert, 0),
         }
+
+
+def add_regrets(state: Tensors, regrets: Tensor, decay: float | Tensor) -> Tensors:
+    """ML-Poly's new state after a day with these values of `r`."""
+    bound = (state["bound"] * decay**0.5).maximum(regrets.abs().amax(-1, keepdim=True))
+    unit = torch.where(bound > 0, bound, 1)
+    to_new_unit = state["bound"] / unit
+    regrets = regrets / unit
+    return {
+        "regrets": state["regrets"] * decay * to_new_unit + regrets,
+        "squares": state["squares"] * decay * to_new_unit**2 + regrets**2,
+        "bound": bound,
+    }
