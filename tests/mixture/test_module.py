@@ -83,6 +83,23 @@ def test_bad_settings_are_refused(options, message):
         td.Mixture(N, S, **options)
 
 
+@pytest.mark.parametrize("backend", ["torch", pytest.param("fused", marks=pytest.mark.slow)])
+def test_an_overflow_is_refused(backend):
+    mix = td.Mixture(N, S, backend=backend)
+    with pytest.raises(ValueError, match="overflowed"):
+        mix.run(*(1e160 * part for part in forecasts_for(3)))
+    assert mix.day == 0
+
+
+def test_a_loss_is_called_in_the_precision_of_the_predictions(tmp_path):
+    probs = torch.rand(5, N, S, 2, generator=torch.Generator().manual_seed(0)).softmax(-1)
+    labels = torch.zeros(5, S, dtype=torch.int64)
+    mix = td.Mixture(N, S, torch.nn.NLLLoss(weight=torch.ones(2)), log_dir=tmp_path)
+    found = mix.run(probs, labels)
+    expected = float(-found[..., 0].mean())
+    assert mix.summary(found, probs, labels)["loss"]["Mixture"] == pytest.approx(expected)
+
+
 def test_types_and_a_lone_series():
     predictions, targets = (part.round() for part in forecasts_for(6, s=1, gaps=0))
     expected = td.Mixture(N, 1).run(predictions, targets)

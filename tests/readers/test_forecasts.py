@@ -67,6 +67,8 @@ def test_one_wide_series():
     data = td.load_forecasts(table, target="load")
     assert data.predictions[..., 0].tolist() == [[1, 1], [2, 4], [5, 7]]
     assert td.Mixture(2, 1).run(data)["Mixture"].tolist() == pytest.approx([3, 1, 6])
+    by_number = td.load_forecasts(table.set_index(pd.Index([7, 6, 8], name="t")), "load")
+    assert_same(by_number.predictions, data.predictions)
     in_order = td.load_forecasts(table.reset_index(drop=True), "load", experts="b")
     assert in_order.predictions.flatten().tolist() == [4, 1, 7]
 

@@ -9,6 +9,7 @@ import torchdewa as td
 from tests.helpers import pseudocode
 from tests.helpers.zoo import QUICK, ZOO, N, S, assert_same_state, costs_for
 from torchdewa.rules import FixedShare, Hedge, MLPoly
+from torchdewa.rules.ml_poly import add_regrets
 
 COSTS = costs_for(80).double()
 LOSSES = COSTS.sum(2).tolist()
@@ -115,3 +116,11 @@ def test_another_learner_s_rule_brings_nothing_of_its_protocol(name):
     borrowed, own = (td.EWA(N, S, rule=rule, seed=0) for rule in (ZOO[name]().rule, None))
     assert torch.equal(borrowed.run(costs_for(99)), own.run(costs_for(99)))
     assert vars(borrowed.rule) == vars(own.rule)
+
+
+def test_ml_poly_gives_no_weight_for_what_rounding_leaves_of_a_regret():
+    rule = td.rules.MLPoly()
+    state = rule.start(torch.zeros(2, dtype=torch.float64))
+    for regret in (0.1, 0.2, -0.3):
+        state = add_regrets(state, torch.tensor([regret, -1], dtype=torch.float64), 1)
+    assert state["regrets"][0] > 0 and rule.probs(state).tolist() == [0.5, 0.5]

@@ -80,6 +80,7 @@ class MixtureLog(Events):
     ) -> Tensors:
         """Write the points that are due among these days. Returns the sums of the losses so far."""
         sums = state["logged"].clone()
+        loss = loss.suited_to(days.predictions)
         count = len(played.forecasts)
         waiting = 0 if played.pending is None else len(played.pending.targets)
         first = int(state["day_count"]) + waiting - count

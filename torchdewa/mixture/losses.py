@@ -1,10 +1,13 @@
 """A loss as the mixture needs it: its slope at a blend, and its sum over the known targets."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from ..primitives.devices import widen
 
 LossFunction = Callable[[Tensor, Tensor], Tensor]
 
@@ -62,6 +65,13 @@ class Loss:
             )
         self.name: str | None = None if callable(loss) else loss
         self._own = loss if callable(loss) else None
+        self._dtype = torch.float64
+
+    def suited_to(self, predictions: Tensor) -> "Loss":
+        """A function may hold tensors in the predictions' precision, so it is called in that."""
+        suited = copy.copy(self)
+        suited._dtype = widen(predictions.new_empty(0)).dtype
+        return suited
 
     def slopes(self, blends: Tensor, targets: Targets) -> Tensor:
         """The derivative at each of `blends`, `[k, s, cells]`. It is 0 where nothing is known."""
@@ -112,7 +122,8 @@ class Loss:
 
     def _call(self, prediction: Tensor, target: Tensor) -> Tensor:
         assert self._own is not None
-        losses = self._own(prediction, target)
+        target = target.to(self._dtype) if target.is_floating_point() else target
+        losses = self._own(prediction.to(self._dtype), target)
         if not isinstance(losses, Tensor):
             raise TypeError(f"`loss` must return a tensor, but gave {type(losses).__name__}.")
         if losses.shape != prediction.shape[: losses.ndim] and losses.numel() != len(prediction):
@@ -121,4 +132,4 @@ class Loss:
                 f"{list(prediction.shape)} and a target of shape {list(target.shape)}. It must "
                 "give one loss in all, one for each server, or one for each number predicted."
             )
-        return losses
+        return losses.to(prediction.dtype)

@@ -231,6 +231,7 @@ class Mixture(torch.nn.Module):
         state = dict(self._state_on(days.predictions.device))
         try:
             played = self._player.play(state, days, pending, delay, progress)
+            _refuse_overflow(state)
         except BaseException:
             if learner is not None and undo is not None:
                 learner.load_state_dict(undo)
@@ -295,6 +296,18 @@ def _method_for(
             f"DEWA_T({n}, {s}). It is {learner}."
         )
     return ThroughProtocol(learner, drift)
+
+
+def _refuse_overflow(state: Tensors) -> None:
+    if (
+        torch.stack([entry.sum().to(state["history"].dtype) for entry in state.values()])
+        .isnan()
+        .any()
+    ):
+        raise ValueError(
+            "The slopes of the loss, times the predictions, have overflowed. Divide the "
+            "predictions and the targets by a constant, and give NaN for one that has diverged."
+        )
 
 
 def _as_labelled(predictions: Any, targets: Any) -> Forecasts | None:

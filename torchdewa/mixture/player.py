@@ -102,6 +102,7 @@ class Player:
         forecasts = []
         trace = []
         shape = days.predictions.shape[2:]
+        loss = self._loss.suited_to(days.predictions)
         first = int(state["day_count"])
         for t, (predictions, targets) in enumerate(
             zip(*days.part(0, _TORCH_BLOCK_DAYS), strict=True)
@@ -112,7 +113,7 @@ class Player:
             # A loss of the user's may want whole numbers as its classes.
             is_real = targets.is_floating_point() or self._loss.name is not None
             known = Targets(inputs.precise(targets) if is_real else targets, shape)
-            given = inputs.as_forecasts(predictions.detach()), known, self._loss, first + t
+            given = inputs.as_forecasts(predictions.detach()), known, loss, first + t
             changed, blends = self._method.learn(state, weights, *given)
             state.update(changed)
             forecasts.append(blends.reshape(shape) if made is None else made)

@@ -19,6 +19,7 @@ _SEARCH_STEPS = 100
 def summarize(forecasts: Any, days: Days, loss: Loss, names: Sequence[Any]) -> pandas.DataFrame:
     predictions = inputs.precise(days.predictions.detach()).movedim(1, -1)
     targets = days.targets.clone()
+    loss = loss.suited_to(days.predictions)
     mean = predictions.nanmean(-1)
     forecasts = inputs.precise(as_tensor(forecasts, "`forecasts`").to(mean.device))
     if forecasts.shape != mean.shape and (*forecasts.shape, 1) != mean.shape:

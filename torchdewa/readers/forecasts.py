@@ -109,12 +109,17 @@ def _from_table(
         role: _column(table, options.headers.get(role), usual, role)
         for role, usual in _USUAL.items()
     }
+    # A DataFrame's index comes first in the table. It is no model, and may well be the time.
+    first = len(table.header) - frame.shape[1] if isinstance(frame, pd.DataFrame) else 0
+    levels = [k for k in range(first) if k not in (target, *keys.values()) and table.header[k]]
+    if keys["day"] is None and len(levels) == 1:
+        keys["day"] = levels[0]
     taken = [
         place
         for place in (keys["server"], keys["day"], keys["cutoff"], target)
         if place is not None
     ]
-    models, notes = _models(table, taken, wanted)
+    models, notes = _models(table, taken + levels, wanted)
     values = _numbers(table, [target, *models], options)
 
     servers = ONE if keys["server"] is None else _named(table, keys["server"])
@@ -126,8 +131,7 @@ def _from_table(
     cells = np.full((len(values), *shape), np.nan)
     cells[(slice(None), *places)] = values
 
-    if isinstance(frame, pd.DataFrame):  # Its own columns come last in the table.
-        first = len(table.header) - frame.shape[1]
+    if isinstance(frame, pd.DataFrame):
         rows = frame.iloc[:, [place - first for place in taken if place >= first]].copy()
     else:
         texts = {table.header[place]: table.text(place).to_numpy() for place in taken[:-1]}
