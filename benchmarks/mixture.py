@@ -131,11 +131,11 @@ def numpy_loop(predictions: np.ndarray, targets: np.ndarray) -> np.ndarray:
 def peak_bytes(job: Callable[[], object]) -> int:
     """What NumPy and torch allocate at most, each at its own peak."""
     activities = [torch.profiler.ProfilerActivity.CPU]
-    tracemalloc.start()
     with torch.profiler.profile(activities=activities, profile_memory=True) as profile:
+        tracemalloc.start()
         job()
         of_numpy = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+        tracemalloc.stop()
     events = sorted(profile.events(), key=lambda event: event.time_range.start)
     return of_numpy + int(np.cumsum([event.self_cpu_memory_usage for event in events]).max())
 

@@ -45,6 +45,13 @@ def test_the_default_is_its_plain_loops(loss, backend):
     assert found[7, 2].isnan() and found[[0, 20], 0].max() < 100
 
 
+@pytest.mark.slow
+def test_the_kernel_finds_the_median_of_many_experts_too():
+    data = forecasts_for(9, n=120)
+    found, expected = (td.Mixture(120, S, backend=k).run(*data) for k in ("fused", "torch"))
+    assert_same(found, expected)
+
+
 RULES = {
     "ML-Poly": (td.rules.MLPoly(), lambda: PlainMLPoly(N)),
     "with a half-life": (td.rules.MLPoly(5), lambda: PlainMLPoly(N, 5)),
