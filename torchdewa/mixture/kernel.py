@@ -19,7 +19,7 @@ _ENTRIES = ("regrets", "squares", "bound")
 def play(
     method: Method, loss: Loss, state: Tensors, days: Days, ahead: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """`Player._on_torch_ops`, for ML-Poly on predictions of one cell."""
+    """`MixturePlayer._on_torch_ops`, for ML-Poly on predictions of one cell."""
     count, n, s = days.predictions.shape[:3]
     predictions = _array(days.predictions, count, n, s)
     later = predictions[:0] if ahead is None else _array(ahead, count, n, s)
@@ -46,8 +46,8 @@ def _array(values: Tensor, *shape: int) -> np.ndarray:
     return values.detach().double().reshape(shape).contiguous().numpy()
 
 
-def _arrays_of(layer: Layer, state: Tensors) -> mixture.Rules:
+def _arrays_of(layer: Layer, state: Tensors) -> mixture.PolyArrays:
     """Copies, with the server as their last axis."""
     own = layer.own(state)
     regrets, squares, bound = (own[name].numpy().swapaxes(1, 2).copy() for name in _ENTRIES)
-    return mixture.Rules(regrets, squares, bound, own["decays"].numpy())
+    return mixture.PolyArrays(regrets, squares, bound, own["decays"].numpy())

@@ -20,7 +20,7 @@ from . import checkpoint, history, inputs
 from .inputs import Days
 from .losses import Loss, LossFunction
 from .methods import Method, OneRule, Stacked, ThroughProtocol
-from .player import Player
+from .player import MixturePlayer
 
 if TYPE_CHECKING:
     import pandas
@@ -85,7 +85,7 @@ class Mixture(torch.nn.Module):
         if not 0 <= drift <= 1:
             raise ValueError(f"`drift` must be a number from 0 to 1, but got {drift}.")
         self._method = _method_for(self.n, self.s, rule, per_server, learner, drift)
-        self._player = Player(
+        self._player = MixturePlayer(
             self._method, self._loss, choice("backend", backend, "auto", "fused", "torch")
         )
         self._settings = {

@@ -26,7 +26,7 @@ class Played(NamedTuple):
     pending: Days | None
 
 
-class Player:
+class MixturePlayer:
     def __init__(self, method: Method, loss: Loss, backend: str) -> None:
         self._method = method
         self._loss = loss

@@ -18,7 +18,7 @@ class MixtureNumbers(NamedTuple):
     fence_width: float
 
 
-class Rules(NamedTuple):
+class PolyArrays(NamedTuple):
     """The states of k rules. Their last axis is the server, or has size 1 if those share it."""
 
     regrets: ndarray  # [k, n, rows]
@@ -28,7 +28,7 @@ class Rules(NamedTuple):
 
 
 @reduction
-def _weigh(rules: Rules, numbers: MixtureNumbers, weights: ndarray) -> None:
+def _weigh(rules: PolyArrays, numbers: MixtureNumbers, weights: ndarray) -> None:
     members, n, rows = weights.shape
     total = np.empty(rows)
     for k in range(members):
@@ -87,7 +87,11 @@ def _difference(one: float, other: float, numbers: MixtureNumbers) -> float:
 
 @reduction
 def _learn(
-    rules: Rules, forecasts: ndarray, blends: ndarray, targets: ndarray, numbers: MixtureNumbers
+    rules: PolyArrays,
+    forecasts: ndarray,
+    blends: ndarray,
+    targets: ndarray,
+    numbers: MixtureNumbers,
 ) -> None:
     """`blends`, `[k, s]`, are those of the rules' own weights."""
     members, n, rows = rules.regrets.shape
@@ -142,7 +146,7 @@ def _add_means(weights: ndarray, share: float, trace: ndarray) -> None:
 
 @kernel
 def play_one_rule(
-    rules: Rules,
+    rules: PolyArrays,
     predictions: ndarray,
     targets: ndarray,
     ahead: ndarray,
@@ -208,9 +212,9 @@ def _fence(
 
 @kernel
 def play_stacked(
-    shared: Rules,
-    own: Rules,
-    top: Rules,
+    shared: PolyArrays,
+    own: PolyArrays,
+    top: PolyArrays,
     reach: ndarray,
     predictions: ndarray,
     targets: ndarray,
