@@ -11,6 +11,12 @@ from torch import Tensor
 from ..support.stored import refusal
 
 
+def is_labelled(value: Any) -> bool:
+    """Whether this is a DataFrame or a Series. Asking does not load pandas."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+
+
 class Labels(NamedTuple):
     """The first frame's labels, which tie rows to experts and columns to servers.
 
@@ -21,9 +27,9 @@ class Labels(NamedTuple):
 
     def align(self, costs: Any) -> tuple[Any, "Labels"]:
         """A frame or a series in the known order, and the labels to keep if the day goes well."""
-        pandas = sys.modules.get("pandas")
-        if pandas is None or not isinstance(costs, pandas.DataFrame | pandas.Series):
+        if not is_labelled(costs):
             return costs, self
+        pandas = sys.modules["pandas"]
         for axis, (known, labels) in enumerate(zip(self.axes, costs.axes, strict=False)):
             given = labels
             if isinstance(known, list):
@@ -59,8 +65,7 @@ class Labels(NamedTuple):
 
     def align_mask(self, mask: Any) -> Any:
         """`align` for a series or a frame whose last axis is the expert."""
-        pandas = sys.modules.get("pandas")
-        if pandas is None or not isinstance(mask, pandas.DataFrame | pandas.Series):
+        if not is_labelled(mask):
             return mask
         return Labels(self.axes[:1]).align(mask.T)[0].T
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 # A narrower fence guards better, and more often shuts out the one expert who foresees a jump.
-# `benchmarks/mixture.py` measures both. Counts would often meet a round factor exactly.
+# `benchmarks/mixture.py` measures the guard. Counts would often meet a round factor exactly.
 WIDTH = math.pi
 
 

@@ -1,13 +1,12 @@
 """Users' predictions and targets: turned into tensors, or refused with the reason."""
 
-import sys
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..engine import inputs
-from ..engine.labels import Labels
+from ..engine.labels import Labels, is_labelled
 from ..primitives.devices import is_mps, move
 
 
@@ -78,11 +77,6 @@ def _refuse_infinity(values: Tensor, name: str, meaning: str) -> None:
         raise ValueError(
             f"`{name}{place or ''}` is infinite. Mend it, or make it NaN to say that {meaning}."
         )
-
-
-def is_labelled(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
 def aligned_targets(targets: Any, labels: Labels) -> Any:

@@ -46,10 +46,11 @@ class Layer:
     def __init__(self, name: str, rule: Rule, rows: int) -> None:
         self._prefix = f"{name}_"
         self._rule = rule
+        self._weighing = Weighing(rule, None)
         self._rows = rows
 
     def start(self, n: int) -> Tensors:
-        return self.named(Weighing(self._rule, None)._start(self._zeros(1, n)))
+        return self.named(self._weighing._start(self._zeros(1, n)))
 
     def weights(self, state: Tensors) -> Tensor:
         """`[k, s or 1, n]`"""
@@ -61,7 +62,7 @@ class Layer:
         return self.named(self._update(self.own(state), costs, day))
 
     def _update(self, own: Tensors, costs: Tensor, day: int) -> Tensors:
-        return Weighing(self._rule, None)._update(own, costs, day)
+        return self._weighing._update(own, costs, day)
 
     def own(self, state: Tensors) -> Tensors:
         prefix = self._prefix

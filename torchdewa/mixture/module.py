@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ..engine.labels import Labels
+from ..engine.labels import Labels, is_labelled
 from ..learners.base import Learner, require_learner, require_rule
 from ..primitives.accountant import UPDATE, Accountant
 from ..primitives.devices import move
@@ -113,7 +113,7 @@ class Mixture(torch.nn.Module):
         forecast = _like(self._player.forecast(self._state_on(checked.device), checked), checked)[0]
         if is_bare:
             return forecast[0]
-        if inputs.is_labelled(predictions):
+        if is_labelled(predictions):
             import pandas
 
             return pandas.Series(forecast.numpy(), labels.axes[1]).loc[predictions.columns.unique()]
@@ -171,7 +171,7 @@ class Mixture(torch.nn.Module):
         data = _as_labelled(predictions, targets)
         names = self._names()
         if data is not None:
-            forecasts = data._from_frame(forecasts) if inputs.is_labelled(forecasts) else forecasts
+            forecasts = data._from_frame(forecasts) if is_labelled(forecasts) else forecasts
             predictions = data.predictions
             targets = data.targets
             names = data.experts

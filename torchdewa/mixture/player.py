@@ -57,14 +57,14 @@ class MixturePlayer:
         start = 0
         with bar(progress, total=learnt, unit=" days", delay=1, leave=False) as shown:
             while start < learnt:
-                stop = min(learnt, start + self._span(days)) if start + shift >= 0 else -shift
-                stop = min(stop, learnt)
+                is_overdue = start + shift < 0  # Such days are learnt before any forecast.
+                stop = min(learnt, -shift if is_overdue else start + self._span(days))
                 ahead = None
-                if start + shift >= 0 and (delay or days.predictions.requires_grad):
+                if not is_overdue and (delay or days.predictions.requires_grad):
                     ahead = days.predictions[start + shift : stop + shift]
-                block = self._play_block(state, late.part(start, stop), ahead, learnt - stop)
-                made, trace = block
-                forecasts += [made] if start + shift >= 0 else []
+                made, trace = self._play_block(state, late.part(start, stop), ahead, learnt - stop)
+                if not is_overdue:
+                    forecasts.append(made)
                 traces.append(trace)
                 shown.update(len(trace))
                 start += len(trace)
@@ -104,10 +104,8 @@ class MixturePlayer:
         shape = days.predictions.shape[2:]
         loss = self._loss.suited_to(days.predictions)
         first = int(state["day_count"])
-        for t, (predictions, targets) in enumerate(
-            zip(*days.part(0, _TORCH_BLOCK_DAYS), strict=True)
-        ):
-            made = None if ahead is None else self.forecast(state, ahead[t : t + 1])[0]
+        block = zip(*days.part(0, _TORCH_BLOCK_DAYS), strict=True)
+        for t, (predictions, targets) in enumerate(block):
             weights = self._method.weigh(state)
             trace.append(self._method.by_expert(weights).mean(0))
             # A loss of the user's may want whole numbers as its classes.
@@ -115,8 +113,10 @@ class MixturePlayer:
             known = Targets(inputs.precise(targets) if is_real else targets, shape)
             given = inputs.as_forecasts(predictions.detach()), known, loss, first + t
             changed, blends = self._method.learn(state, weights, *given)
+            if ahead is not None:
+                blends = self._method.forecast(state, weights, inputs.as_forecasts(ahead[t]))
+            forecasts.append(blends.reshape(shape))
             state.update(changed)
-            forecasts.append(blends.reshape(shape) if made is None else made)
         state["day_count"] = state["day_count"] + len(trace)
         return torch.stack(forecasts), torch.stack(trace)
 

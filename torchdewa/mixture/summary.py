@@ -34,9 +34,7 @@ def summarize(forecasts: Any, days: Days, loss: Loss, names: Sequence[Any]) -> p
     filled = predictions.where(has, mean.nan_to_num(0)[..., None])
 
     def mean_loss(blend: Tensor) -> Tensor:
-        total, count = loss.sum(
-            blend.where(is_covered, 0).masked_fill(~is_covered, torch.nan), targets
-        )
+        total, count = loss.sum(blend.where(is_covered, torch.nan), targets)
         return total / count
 
     def of(blend: Tensor) -> float:

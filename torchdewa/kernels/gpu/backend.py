@@ -12,7 +12,6 @@ from ...engine.clock import Clock
 from ...engine.protocol import Protocol
 from ...engine.state import State
 from ...engine.torch_ops import Check, TorchOps
-from ...engine.weights import Weighing
 from ...primitives import random
 from ...primitives.accountant import POLL
 from ...primitives.devices import FLOATS, widen
@@ -257,10 +256,8 @@ class TritonKernels(TorchOps):
         losses = losses if estimator.lanes == 1 else estimator._merge(losses)
         losses = (losses * self.protocol.every).where(is_heard[..., None], 0)
         keys = random.bits(state.streams[random.PICK, :, :1], tomorrows[:, None, None])
-        weighing: Weighing = self.protocol.weighing
-        weights, picks = weighing.learn(
-            state.weights, losses, random.uniform(keys, losses.dtype), 0
-        )
+        uniform = random.uniform(keys, losses.dtype)
+        weights, picks = self.protocol.weighing.learn(state.weights, losses, uniform, 0)
         sent[..., POLL] = sent[..., int(SERVERS)] * (not estimator.server_initiated)
         tallies = sent[..., : int(SERVERS)] * is_heard
         state.write(state._replace(weights=weights, tally=state.tally + tallies.sum(0)))
