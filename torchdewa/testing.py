@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .distributed.halves import Halves
+from .distributed.halves import Given, Halves
 from .engine.day import Day
 from .engine.estimator import Estimator, Reports
 from .engine.protocol import Outcome, read
@@ -228,14 +228,16 @@ def _check_servers(trial: _Trial) -> None:
         ranks = [Halves(learner._engine, shards, k) for k, learner in enumerate(learners)]
         with _blaming(complaint.removesuffix(".")):
             for costs, present in zip(trial.costs[:, None], trial.present[:, None], strict=True):
-                heard = []
+                said = []
                 for rank in ranks:
                     own = slice(rank.servers.start, rank.servers.stop)
-                    if rank.begin():
-                        heard.append(rank.report(costs[..., own], present[:, own]))
-                news = ranks[0].lead(heard)
-                for rank in ranks[1:]:
-                    rank.follow(news)
+                    said.append(rank.report(Given(costs[..., own], present[:, own])))
+                if ranks[0].coming:  # A silent day, whose picks the ranks were told beforehand.
+                    _require(all(list(map(Halves.pass_day, ranks, said))), complaint)
+                    continue
+                news = ranks[0].lead(said[0], list(map(Halves.message_of, ranks, said)))
+                for rank, reported in zip(ranks[1:], said[1:], strict=True):
+                    rank.follow(reported, news)
         _require(_agree(learners[0], trial.play(trial.learner(every=every))), complaint)
 
 

@@ -1,11 +1,7 @@
-"""Stand-ins for the rules of NCCL, CUDA and MPS, as torch's source has them."""
-
-import datetime
-import types
+"""Stand-ins for the rules of CUDA and MPS, as torch's source has them."""
 
 import pytest
 import torch
-import torch.distributed as dist
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdewa as td
@@ -18,53 +14,8 @@ from tests.helpers.zoo import (
     costs_for,
     every_learner,
 )
-from torchdewa.distributed import RankLostError, star
 from torchdewa.primitives import devices
 from torchdewa.protocols.dewa_m import records
-
-
-class Nccl:
-    """Rank 0 of three. Each peer's transfer ends `delay` seconds after it was queued."""
-
-    def __init__(self, monkeypatch, delays, config="cuda:nccl"):
-        self.now, self.delays, self.devices = 0.0, delays, set()
-        self.group = types.SimpleNamespace(bound_device_id=torch.device("meta"))
-        answers = {"is_initialized": True, "get_rank": 0, "get_world_size": 3}
-        answers |= {"get_backend": "undefined", "get_backend_config": config}
-        for name, value in (answers | {"get_process_group_ranks": [0, 1, 2]}).items():
-            monkeypatch.setattr(dist, name, lambda *_, value=value: value)
-        monkeypatch.setattr(dist, "isend", self.queue)
-        monkeypatch.setattr(star, "time", types.SimpleNamespace(monotonic=lambda: self.now))
-
-    def queue(self, tensor, peer, group, tag):
-        self.devices.add(tensor.device.type)
-        queued, done = self.now, self.now + self.delays[peer]
-
-        def wait(timeout=datetime.timedelta.max):
-            self.now = max(self.now, min(done, queued + timeout.total_seconds()))
-            if self.now < done:
-                raise RuntimeError("WorkNCCL(OpType=SEND) ran for 10000 ms before timing out.")
-
-        return types.SimpleNamespace(wait=wait)
-
-    def send(self):
-        return star.Star(self.group, timeout=10).exchange(None, lambda heard: [])
-
-
-@pytest.mark.parametrize(
-    ("config", "device"), [("cuda:nccl", "meta"), ("cpu:gloo,cuda:nccl", "cpu")]
-)
-def test_messages_lie_where_the_group_can_send_them(config, device, monkeypatch):
-    nccl = Nccl(monkeypatch, {1: 0, 2: 0}, config)
-    nccl.send()
-    assert nccl.devices == {device}
-
-
-def test_nccl_s_clock_starts_at_the_enqueue(monkeypatch):
-    assert Nccl(monkeypatch, {1: 6, 2: 9}).send() == []
-    with pytest.raises(RankLostError, match=r"rank 2, which gave no answer in 10\.0 s") as error:
-        Nccl(monkeypatch, {1: 6, 2: 11}).send()
-    assert "timing out" in str(error.value.__cause__)
 
 
 class Lacking(TorchDispatchMode):

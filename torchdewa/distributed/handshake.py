@@ -9,21 +9,23 @@ import numpy as np
 from ..engine import checkpoint
 from ..learners.base import Learner
 from ..support.stored import differences
-from .halves import Halves
+from .days import RankDays
+from .envelope import missing_part
 from .messages import Message, from_text, to_tensor, to_text
-from .star import RankError, Star
+from .star import RankError, Topic
 
 
-def synchronize(learner: Learner, star: Star, halves: Halves) -> None:
+def synchronize(learner: Learner, days: RankDays) -> None:
     engine = learner._engine
-    settings = learner._settings | {"dtype": str(engine.dtype)}
-
+    halves = days.halves
+    own = {"dtype": str(engine.dtype), "lag": days.lag, "share_probs": halves.drift is not None}
+    settings = learner._settings | own
     split = engine.estimator.on_servers
 
     def own_message() -> Message:
         header = {"settings": settings, "when": [engine.seed, engine.day]}
         message = [from_text(json.dumps(header))]
-        if split and engine.day and halves.holds_its_servers():
+        if split and engine.day and halves.holds_its_part():
             memory = halves.own_memory()
             # With the servers first, so that the ranks' parts can be laid end to end.
             message += [memory[name].movedim(-1, 0).numpy(force=True).ravel() for name in split]
@@ -45,15 +47,18 @@ def synchronize(learner: Learner, star: Star, halves: Halves) -> None:
                     raise missing_part(rank)
             columns = np.concatenate([message[k] for message in messages]).reshape(engine.s, -1)
             arrays |= {f"{name}_{j}": column for j, column in enumerate(columns)}
-        return [arrays[name] for name in sorted(arrays)]
+        notes = checkpoint.notes_of(engine)
+        arrays |= {name: note.numpy(force=True).ravel() for name, note in notes.items()}
+        return [from_text(json.dumps(list(notes))), *(arrays[name] for name in sorted(arrays))]
 
-    reply = star.exchange(own_message, answer)
+    reply = days.exchange_as_they_are(Topic.SYNC, own_message, answer)
     if len(reply) == 1:
         engine.reset(int(reply[0][0]))
         return
     blank = engine.protocol.start(0, engine.dtype)
     ours = checkpoint.entries_of(engine, learner._settings, blank, engine.everything)
-    parts = zip(sorted(ours), reply, strict=True)
+    ours |= checkpoint.blank_notes(engine, json.loads(to_text(reply[0])))
+    parts = zip(sorted(ours), reply[1:], strict=True)
     checkpoint.load(engine, learner._settings, {k: to_tensor(part, ours[k]) for k, part in parts})
 
 
@@ -65,10 +70,3 @@ def _refuse_differences(settings: dict[str, Any], headers: Sequence[dict[str, An
                 f"The learner on rank {rank} differs from rank 0's: it has {changed}. "
                 "Build it the same way on every rank."
             )
-
-
-def missing_part(rank: int) -> RankError:
-    return RankError(
-        f"The state on rank {rank} is not that rank's part. Let each rank load the checkpoint "
-        "that it saved, or call `sync()` on every rank before one of them saves."
-    )

@@ -11,7 +11,8 @@ from ..engine.estimator import Reports
 
 Message = list[np.ndarray]
 
-_TYPES = [np.dtype(code) for code in ("u1", "<u2", "<u4", "<u8", "<i8", "<f4", "<f8", "?")]
+_TYPES = [np.dtype(code) for code in "u1 <u2 <u4 <u8 i1 <i2 <i4 <i8 <f4 <f8 ?".split()]
+_SHORT_TYPES = (np.int8, np.int16)  # Float32 holds their numbers exactly.
 _PART = struct.Struct("<BI")  # An array's type and length.
 
 
@@ -47,17 +48,30 @@ def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
     return torch.from_numpy(array.copy()).view(like.shape).to(like.dtype).to(like.device)
 
 
+def as_places(places: np.ndarray) -> np.ndarray:
+    """Whole numbers from 0, in the smallest type that holds them."""
+    return places.astype(np.min_scalar_type(places.max(initial=0)))
+
+
+def shortened(values: np.ndarray) -> np.ndarray:
+    """The same numbers, in one or two bytes each if they are all small and whole."""
+    largest = max(float(values.max(initial=0)), -float(values.min(initial=0)))
+    for short in _SHORT_TYPES:
+        if largest <= np.iinfo(short).max and (values.astype(short) == values).all():
+            return values.astype(short)
+    return values
+
+
 def from_reports(reports: Reports) -> Message:
-    """The places of the cells that were sent, and their values.
+    """The places of the cells that were sent, and their values. Only those leave the device.
 
     The places are left out if they are all the cells, and else the values if they are all 1.
     """
-    sent, values = (part.numpy(force=True).ravel() for part in (reports.sent, reports.values))
-    places = np.flatnonzero(sent).astype(np.min_scalar_type(len(sent)))
-    if len(places) == len(sent):
-        return [places[:0], values]
-    values = values[places]
-    return [places, values[:0] if (values == 1).all() else values]
+    places = reports.sent.flatten().nonzero()[:, 0]
+    if len(places) == reports.sent.numel():
+        return [np.empty(0, np.uint8), shortened(reports.values.numpy(force=True).ravel())]
+    values = shortened(reports.values.take(places).numpy(force=True))
+    return [as_places(places.numpy(force=True)), values[:0] if (values == 1).all() else values]
 
 
 def count(message: Message) -> int:
@@ -68,18 +82,24 @@ def count(message: Message) -> int:
 def to_reports(
     parts: Sequence[Message], shards: Sequence[range], own: Reports, neutral: float
 ) -> Reports:
-    """Join what `from_reports` made of each shard's reports. `own` is this rank's."""
+    """Join what `from_reports` made of each shard's reports, on the device of this rank's `own`."""
     shape = (*own.sent.shape[:-1], shards[-1].stop)
-    values = np.full(shape, neutral, np.result_type(*(part[1] for part in parts)))
-    sent = np.zeros(shape, np.bool_)
-    for (places, given), servers in zip(parts, shards, strict=True):
+    is_wide = any(given.dtype == np.float64 for _, given in parts)
+    values = own.values.new_full(shape, neutral, dtype=torch.float64 if is_wide else None)
+    sent = own.sent.new_zeros(shape)
+    cells = []
+    numbers = []
+    for (places, given), servers in zip(parts, shards, strict=False):
         if len(places):
             row, column = np.divmod(places.astype(np.int64), len(servers))
-            cells = row * shape[-1] + column + servers.start
-            values.put(cells, given if len(given) else 1)
-            sent.put(cells, True)
+            cells.append(row * shape[-1] + column + servers.start)
+            numbers.append(given if len(given) else np.ones(len(places), np.int8))
         elif len(given):
-            values[..., servers.start : servers.stop] = given.reshape(*shape[:-1], -1)
+            columns = values[..., servers.start : servers.stop]
+            columns.copy_(to_tensor(given, columns))
             sent[..., servers.start : servers.stop] = True
-    device = own.sent.device
-    return Reports(torch.from_numpy(values).to(device), torch.from_numpy(sent).to(device))
+    if cells:
+        where = torch.from_numpy(np.concatenate(cells)).to(sent.device)
+        values.view(-1)[where] = torch.from_numpy(np.concatenate(numbers)).to(values)
+        sent.view(-1)[where] = True
+    return Reports(values, sent)

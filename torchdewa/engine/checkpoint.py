@@ -14,11 +14,20 @@ A learner writes the oldest version that holds its state:
 | 6 | Version 4, with DEWA-C's residuals for each run, once the runs have had costs of their own. |
 | 7 | That, and `labels`. |
 
+Any version may have *notes*, which a learner can do without:
+
+| entry | what it holds |
+| --- | --- |
+| `note_pick_<k>` | The pick of k days ago, which `Distributed` with a `lag` has yet to play. |
+| `note_probs_<k>` | The probabilities that `share_probs` had sent by k days ago. |
+| `note_former_servers` | After `resized`: the servers of all past days, less s for each day. |
+
 Some tools load only into the very entries that the new learner has. So version 4 adds none to a
 whole state under `Hedge`: a sleeper's mass is -0.0, and a block's first lags are in `weights_lost`.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -37,6 +46,7 @@ from .weights import HedgeWeighing
 
 FORMAT_VERSION = 7
 _WITH_LABELS = (3, 5, 7)
+_NOTE = "note_"
 _EVERYWHERE = ("tally", "weights_pick", "meta_pick", "weights_awake")
 
 
@@ -59,7 +69,30 @@ def entries(engine: Engine, settings: Mapping[str, Any]) -> dict[str, Tensor]:
     if engine.labels.axes:
         found["format_version"] += 1
         found["labels"] = engine.labels.to_tensor()
-    return found
+    return found | notes_of(engine)
+
+
+def notes_of(engine: Engine) -> dict[str, Tensor]:
+    notes = dict(engine.recent)
+    if engine.former_servers:
+        notes["former_servers"] = torch.tensor(engine.former_servers, device="cpu")
+    return {_NOTE + name: note for name, note in notes.items()}
+
+
+def blank_notes(engine: Engine, names: Iterable[str]) -> dict[str, Tensor]:
+    """A tensor of the right shape and type for each of these names that is a note's."""
+    runs = engine.protocol.replicas
+    kinds = {
+        r"pick_\d+": (engine.pick_shape, torch.int64),
+        r"probs_\d+": ((runs, engine.n), engine.dtype),
+        "former_servers": ((), torch.int64),
+    }
+    return {
+        name: torch.empty(shape, dtype=dtype, device="cpu")
+        for name in names
+        for pattern, (shape, dtype) in kinds.items()
+        if re.fullmatch(_NOTE + pattern, name)
+    }
 
 
 def entries_of(
@@ -105,7 +138,8 @@ def load(engine: Engine, settings: Mapping[str, Any], saved: Mapping[str, Any]) 
     has_weights = any(k.startswith("weights_") and k not in _EVERYWHERE for k in saved)
     part = StatePart(range(held[0], held[-1] + 1) if held else range(0), has_weights)
     awake = _take_awake(engine, saved)
-    expected = entries_of(engine, settings, blank, part)
+    like_notes = blank_notes(engine, saved)
+    expected = entries_of(engine, settings, blank, part) | like_notes
     require_like({k: v for k, v in expected.items() if k != "weights_awake"}, saved)
     blank = blank.with_awake(awake)
 
@@ -117,6 +151,7 @@ def load(engine: Engine, settings: Mapping[str, Any], saved: Mapping[str, Any]) 
         columns = [saved[f"{name}_{j}"] for j in part.servers]
         given[name] = torch.stack(columns, -1) if columns else like[name][..., :0]
     picks = {"weights_pick": (0, engine.n), "meta_pick": (0, engine.protocol.copies)}
+    picks |= {name: (0, engine.n) for name in like_notes if name.startswith(f"{_NOTE}pick")}
     for name, (low, high) in (picks | engine.estimator._indices()).items():
         if name in given and not ((given[name] >= low) & (given[name] < high)).all():
             raise refusal(f"`{name}` is damaged")  # Kernels trust an index.
@@ -132,6 +167,9 @@ def load(engine: Engine, settings: Mapping[str, Any], saved: Mapping[str, Any]) 
     streams = random.streams(seed, engine.protocol.replicas, engine.protocol.lanes)
     device = given["tally"].device if engine.device.type == "meta" else None
     engine.restore(state._replace(streams=streams), seed, int(saved["day_count"]), part, device)
+    notes = {k.removeprefix(_NOTE): saved[k].to(v, copy=True) for k, v in like_notes.items()}
+    engine.former_servers = int(notes.pop("former_servers", 0))
+    engine.recent = notes
     if version in _WITH_LABELS:  # Any other says nothing of the labels.
         engine.labels = labels
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..primitives import devices
 from ..primitives.devices import is_mps, move
+from ..rules.base import Tensors
 from ..support.arguments import warn
 from . import inputs
 from .checks import Validate, take_bad_day
@@ -31,9 +32,12 @@ class Engine:
     Attributes:
         part: The share of the state that is up to date here.
         whole: Whether that is all of it.
+        restores: How often the state has been replaced.
+        former_servers: What the servers of the past days add up to, beyond s on each.
     """
 
     backend: TorchOps
+    _recent: tuple[int, Tensors]
 
     def __init__(
         self,
@@ -60,6 +64,7 @@ class Engine:
         self._first_labels = first_labels
         self._watch = Watch()
         self._warned = False
+        self.restores = 0
         self.reset(seed)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -95,6 +100,16 @@ class Engine:
         """Whether the state follows from the seed alone."""
         return self._is_reset and self.day == 0
 
+    @property
+    def recent(self) -> Tensors:
+        """Picks and probabilities of the last days, for a checkpoint. They hold until a step."""
+        day, entries = self._recent
+        return entries if entries and day == self.day else {}
+
+    @recent.setter
+    def recent(self, entries: Tensors) -> None:
+        self._recent = (self.day if entries else 0), entries
+
     def watch_with(self, watch: Watch) -> None:
         """Show it some costs, if the host looks at them anyway."""
         if self.validate is True:
@@ -105,6 +120,8 @@ class Engine:
         self._watch.reset()
         self._is_reset = True
         self.labels = self._first_labels
+        self.former_servers = 0
+        self.recent = {}
 
     def restore(
         self, state: State, seed: int, day: int, part: StatePart, device: torch.device | None = None
@@ -122,6 +139,7 @@ class Engine:
             if not ("backend" in self.__dict__ and self.backend.restart(state, day)):
                 given = self.protocol, state, day, self.pick_shape, self.validate
                 self.backend = self.build_backend(*given)
+        self.restores += 1
         self.seed = seed
         self.device = device
         self.part = part
@@ -129,6 +147,20 @@ class Engine:
         self._asked: tuple[int, range, DayQuestion] | None = None
         self._is_reset = False
         self._last_played: tuple[int, Tensor | None] | None = None
+
+    def resized(self, protocol: Protocol) -> "Engine":
+        """An engine for a protocol on another number of servers, with what this one has learnt."""
+        given = self.seed, self.device, self._dtype, self.validate, self.build_backend
+        new = Engine(protocol, *given, self.pick_shape, self._first_labels)
+        new._watch = self._watch.resized(new.s)
+        if not self.is_new:
+            old = self.state.map(torch.Tensor.cpu)
+            state = protocol.resized(self.protocol, old, self.part.servers, self.seed, self.day)
+            new.restore(state, self.seed, self.day, StatePart(new.servers, self.part.coordinator))
+        new.labels = Labels(self.labels.axes[:1])  # The columns were the servers.
+        new.former_servers = self.former_servers + self.day * (self.s - new.s)
+        new.recent = self.recent
+        return new
 
     def change_from(self, make: Callable[..., Rearrangement], *given: Any) -> Rearrangement | None:
         """The change that a user's arguments ask for. None if there is nothing to do."""
@@ -142,6 +174,7 @@ class Engine:
         last_played = day, self.awake_on(day - 1)
         self.restore(state, self.seed, day, self.part)
         self._last_played = last_played
+        self.recent = {}  # They may be of an expert that now sleeps.
 
     def rearranged(self, change: Rearrangement) -> State:
         """The state after `sleep`, `wake` or `restart`. It changes nothing."""

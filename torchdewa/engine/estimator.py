@@ -1,9 +1,11 @@
 """The base class of a protocol, and the two records that its methods pass."""
 
+import inspect
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ..primitives import random
 from ..primitives.aggregation import Aggregation, exponent, name_of
@@ -103,6 +105,13 @@ class Estimator:
     # Entries of the memory whose first axis, the run, has size 1 until runs get costs of their own.
     _alike_in_runs: tuple[str, ...] = ()
 
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]  # Those that it was built with.
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        estimator = super().__new__(cls)
+        estimator._arguments = arguments, keywords
+        return estimator
+
     def __init__(self, n: int, s: int, aggregation: Aggregation = "sum") -> None:
         self.n = integer("n", n)
         self.s = integer("s", s)
@@ -174,6 +183,37 @@ class Estimator:
                 entry[..., restarted, :] = 0 if like is None else entry[..., like, :]
                 day.memory[name] = entry
 
+    def resized(self, s: int) -> "Estimator":
+        """For `Learner.resized`: the same estimator on s servers.
+
+        By default it is built again, with the same arguments but for the one named `s`.
+        """
+        arguments, keywords = self._arguments
+        call = inspect.signature(type(self).__init__).bind(self, *arguments, **keywords)
+        if "s" in call.signature.parameters:
+            call.arguments["s"] = s
+            return type(self)(*call.args[1:], **call.kwargs)
+        raise TypeError(
+            f"{type(self).__name__}.__init__ has no argument named `s`. Give it one, or define "
+            "`resized(s)`, which returns the estimator for that many servers."
+        )
+
+    def take_over(self, old: Tensors, day: Day) -> None:
+        """For `Learner.resized`: fill the new `day.memory` from that of another number of servers.
+
+        `day` is the day before. By default an entry is kept if its shape is the same. If only its
+        last axis differs, the servers that remain keep their part, and new ones start afresh.
+        """
+        for name, fresh in day.memory.items():
+            entry = old[name]
+            if name in self._alike_in_runs:
+                fresh = fresh.expand(*entry.shape[:-1], -1)
+            if entry.shape == fresh.shape:
+                day.memory[name] = entry
+            elif entry.shape[:-1] == fresh.shape[:-1]:
+                kept = min(entry.shape[-1], fresh.shape[-1])
+                day.memory[name] = torch.cat([entry[..., :kept], fresh[..., kept:]], -1)
+
     def count(self, reports: Reports, day: Day) -> Traffic:
         """The day's messages. By default, each report holds an index and a value."""
         return Traffic(pairs=reports.sent)
@@ -219,6 +259,12 @@ class Estimator:
     def _indices(self) -> dict[str, tuple[int, int]]:
         """The entries of the memory that kernels use as indices, each with its range."""
         return {}
+
+
+def folded(residuals: Tensor, s: int) -> Tensor:
+    """The residuals of s servers, `[..., s]`, with the same sum. Server j's go to `j % s`."""
+    padded = torch.nn.functional.pad(residuals, (0, -residuals.shape[-1] % s))
+    return padded.unflatten(-1, (-1, s)).sum(-2)
 
 
 def both(one: Tensor | None, other: Tensor | None) -> Tensor | None:

@@ -69,6 +69,9 @@ class Labels(NamedTuple):
             return mask
         return Labels(self.axes[:1]).align(mask.T)[0].T
 
+    def rows_as_text(self) -> list[str]:
+        return list(map(_as_text, self.axes[0])) if self.axes else []
+
     def to_tensor(self) -> Tensor:
         """The bytes of a JSON list, which has a list of texts for each axis."""
         text = json.dumps([list(map(_as_text, axis)) for axis in self.axes])

@@ -20,6 +20,7 @@ from .weights import Weighing, draw, weighing_for
 
 # A checkpoint has these entries beside those of the estimator's memory.
 _TAKEN = ("format_version", "settings", "labels", "random_seed", "day_count", "tally")
+_LONGEST_SILENCE = 16  # Times `every`, as far as is looked ahead. One in ten million is longer.
 
 
 class Outcome(NamedTuple):
@@ -91,6 +92,20 @@ class Protocol:
         talks = None if stands_for is None else stands_for > 0
         drawn = self.estimator.draw(day)
         return day._draws._replace(stands_for=stands_for, talks=talks, drawn=drawn)
+
+    def silent_days(self, state: State, first: int) -> int:
+        """How many days in a row are silent in all the runs, from the day `first`."""
+        if self.every == 1:
+            return 0
+        days = _LONGEST_SILENCE * self.every
+        day = self._blank_days(state.streams, first, days, range(0), state.dtype())
+        stands_for = self.estimator._schedule(day)
+        assert stands_for is not None
+        return int((stands_for.flatten(1) == 0).all(1).cumprod(0).sum())
+
+    def needs_news(self) -> bool:
+        """Whether the servers' reports may depend on what the coordinator said the day before."""
+        return self.estimator.sequential or bool(self.estimator.shared) or len(self.stages) > 1
 
     def _blank_days(
         self, streams: Tensor, first: int | Tensor, days: int, servers: range, dtype: torch.dtype
@@ -253,6 +268,23 @@ class Protocol:
         if mass is not None:
             day.weights["pick"] = draw(mass, uniform, day.awake)
         return state._replace(weights=day.weights, memory=day.memory)
+
+    def resized(self, old: "Protocol", state: State, held: range, seed: int, days: int) -> State:
+        """This protocol's state after `days` days, from `old`'s. That has the memory of `held`."""
+        memory = dict(state.memory)
+        fresh = old.start(seed, state.dtype()).memory
+        for name in old.estimator.on_servers:
+            whole = fresh[name].expand(*memory[name].shape[:-1], -1).clone()
+            whole[..., held.start : held.stop] = memory[name]
+            memory[name] = whole
+        servers = range(self.estimator.s)
+        day = Day(self.shape, self.draw(state, days - 1, 1, servers), days - 1, servers)
+        day.memory = self.start(seed, state.dtype()).memory
+        day.weights = state.weights
+        day.old_weights = state.weights
+        day.awake = state.weights.get("awake")
+        self.estimator.take_over(memory, day)
+        return state._replace(memory=day.memory)
 
     def probs(self, state: State) -> Tensor:
         """What the coming picks were drawn from: `[replicas, n]`."""

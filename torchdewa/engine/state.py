@@ -106,6 +106,10 @@ class State(NamedTuple):
         if targets:
             _copy_all(targets, sources)
 
+    def picks(self) -> list[Tensor]:
+        """The picks of the copies; and with copies, the copy to follow."""
+        return [level["pick"] for level in (self.weights, self.meta) if level]
+
     def expert(self) -> Tensor:
         """The pick for the coming day: `[replicas]`."""
         picks = self.weights["pick"]

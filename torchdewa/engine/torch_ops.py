@@ -1,8 +1,9 @@
 """The back end that runs anywhere: the protocol's own torch ops, eager or compiled."""
 
+import contextlib
 import functools
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -159,6 +160,15 @@ class TorchOps:
         self.state.take_over(state)
         self.clock.set(day)
 
+    @contextlib.contextmanager
+    def rehearsal(self) -> Iterator[None]:
+        """Undo the days that are played within."""
+        before = self.settled().map(torch.clone), self.clock.today()
+        try:
+            yield
+        finally:
+            self._rewind(*before)
+
     def _weigh(self) -> Weigh | None:
         """What updates the weights, if not their own torch ops."""
         return None
@@ -210,6 +220,10 @@ class TorchOps:
         return self.state.expert().view(self.pick_shape)
 
     # The rest plays a day in two halves: the servers', and the coordinator's.
+
+    @property
+    def name_in_halves(self) -> str:
+        return TorchOps.name
 
     def ask(self, present: Tensor | None, servers: range) -> DayQuestion:
         plans = self.protocol.plans(self.open(self.state, present, servers))

@@ -23,6 +23,10 @@ class Watch:
     def reset(self) -> None:
         """Go back to before the first day."""
 
+    def resized(self, s: int) -> "Watch":
+        """A new one, for costs from s servers."""
+        return Watch()
+
     def sleeps(self, clock: Any, days: int = 1) -> bool:
         """Whether it lets `days` days pass from `clock.day`, which may be slow to read."""
         return self.wake == math.inf or clock.day + days <= self.wake

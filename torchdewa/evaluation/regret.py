@@ -12,6 +12,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from ..distributed.messages import Message
+from ..distributed.star import Topic
 from ..distributed.wrapper import Distributed
 from ..engine import checkpoint, inputs
 from ..engine.checks import Domain, note_bad_days, take_bad_day
@@ -157,6 +158,8 @@ class RegretMeter:
                 learner's. Give it if the mask has changed within these days, or more than one
                 `step` ago.
         """
+        if self._ranks is not None:
+            self._ranks._days.settle()
         if awake is None and self._learner is not None:
             awake = self._learner._engine.awake_on(int(self._start[0]) + self.day)
         if self._quick and present is None and awake is None and self._add_quickly(costs, played):
@@ -205,7 +208,7 @@ class RegretMeter:
         if self._ranks is None:
             mask = inputs.as_present(present, s, costs.device, days)
         else:
-            mask = self._ranks._days.own_mask(present, days)
+            mask = self._ranks._own_mask(present, days)
         picks = self._read_picks(picks.to(device), days, waits)
         if awake is not None:
             awake = labels.align_mask(awake)
@@ -306,9 +309,8 @@ class RegretMeter:
             true = true_costs(parts.view(len(here), n, len(heard)), here > 0, self._p)
             return [true.numpy().ravel(), here.sum(1).numpy()]
 
-        true, servers = (
-            torch.from_numpy(k.copy()) for k in ranks._star.exchange(own_message, join)
-        )
+        reply = ranks._days.exchange(Topic.METER, own_message, join)
+        true, servers = (torch.from_numpy(array.copy()) for array in reply)
         return own[0]._replace(true=true.view(-1, 1, n), servers=servers)
 
     def _in_objective(self, days: TrueDays) -> TrueDays:
@@ -329,7 +331,11 @@ class RegretMeter:
         self.day += days
         self._polls = _added(self._polls, polls)
         if self._log_file is not None and self._log_file.is_due(self.day):
-            self._log_file.log(self.day, self.ewa_words, self.regret)
+            self._write(self._log_file)
+
+    def _write(self, log: LearnerLog) -> None:
+        sent = None if self._ranks is None else self._ranks._traffic.curves()
+        log.log(self.day, self.ewa_words, self.regret, sent)
 
     def state_dict(self) -> dict[str, Tensor]:
         """Save it beside the learner's, and a resumed curve goes on where it stopped."""
@@ -409,7 +415,7 @@ class RegretMeter:
             if log is not None:
                 with contextlib.closing(log):
                     if self.day > log.written:
-                        log.log(self.day, self.ewa_words, self.regret)
+                        self._write(log)
 
     def __repr__(self) -> str:
         """With `runs`, the regrets are means over the replicas."""

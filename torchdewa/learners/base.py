@@ -1,5 +1,7 @@
 """The interface that all learners share."""
 
+import copy
+import functools
 import inspect
 import zlib
 from collections.abc import Callable, Mapping
@@ -9,6 +11,7 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 from torch.compiler import is_compiling
+from typing_extensions import Self
 
 from ..engine import inputs, roster
 from ..engine.checks import Validate
@@ -121,7 +124,10 @@ class Learner(StateModule):
         device = torch.empty(0, device=device).device
 
         first_weights = roster.as_prior(prior, estimator.n)
-        protocol = (copies or Protocol)(estimator, rule, every, runs or 1, first_weights)
+        self._protocol_for = functools.partial(
+            copies or Protocol, rule=rule, every=every, replicas=runs or 1, prior=first_weights
+        )
+        protocol = self._protocol_for(estimator)
         # A user's subclass keeps the name of the protocol that it extends.
         named = (kind for kind in type(self).__mro__ if Learner in kind.__bases__)
         name = next(named, type(estimator)).__name__
@@ -281,6 +287,29 @@ class Learner(StateModule):
         change = engine.change_from(make, *arguments)
         if change is not None:
             engine.rearrange(engine.rearranged(change))
+
+    @exclusive
+    def resized(self, s: int) -> Self:
+        """A new learner for s servers, with all that this one has learnt. This one stays as it is.
+
+        The weights, the coming pick, the day and the count of words go on. Of DEWA-T and DEWA-C,
+        the servers that leave hand what they have yet to report to those that stay. That is lost
+        for any server whose part this learner lacks, as rank 0's checkpoint lacks the others'.
+
+        Examples:
+            >>> learner = torchdewa.DEWA_T(n=10, s=3, seed=0)
+            >>> picks = learner.run(torchdewa.streams.gaussian(500, 10, 3).tensor())
+            >>> smaller = learner.resized(2)
+            >>> smaller.s, smaller.day, torch.equal(smaller.probs, learner.probs)
+            (2, 500, True)
+        """
+        self._guard.before_read()
+        self._engine.raise_for_bad_days()
+        protocol = self._protocol_for(self.estimator.resized(integer("s", s)))
+        engine = self._engine.resized(protocol)
+        twin = copy.deepcopy(self, {id(self._engine): engine})
+        twin._settings = _settings_of(self._settings["protocol"], protocol, self.runs)
+        return twin
 
     @exclusive
     def reset(self) -> None:

@@ -1,6 +1,6 @@
 """One learner's TensorBoard run. All runs have the same tags, so that their curves overlay."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ _OVERVIEW = {
     "regret/average": "0_overview/average_regret",
     "leaders/probability_1": "0_overview/leader_probability",
     "traffic/share_of_ewa": "0_overview/share_of_ewa_words",
+    "traffic/sent_share_of_ewa": "0_overview/share_of_ewa_bytes_sent",
 }
 
 
@@ -40,9 +41,16 @@ class LearnerLog(Events):
         self.origin = 0 if learner is None else learner.day
         self.first_words = 0.0 if learner is None else words_of(learner)
 
-    def log(self, day: int, ewa_words: int, regret: float | Tensor | None = None) -> None:
-        """Log the state after `day` days. Replicas are averaged."""
+    def log(
+        self,
+        day: int,
+        ewa_words: int,
+        regret: float | Tensor | None = None,
+        more: Mapping[str, float] | None = None,
+    ) -> None:
+        """Log the state after `day` days, and any `more` curves. Replicas are averaged."""
         scalars = {} if regret is None else {"regret/average": mean_of(regret)}
+        scalars |= more or {}
         texts = {}
         if self._learner is not None:
             words = words_of(self._learner) - self.first_words

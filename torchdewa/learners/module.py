@@ -106,13 +106,14 @@ class StateModule(ModuleWithEntries):
 
     def _make_own_parts(self) -> None:
         """What a copy does not take from the original."""
-        self._lock = threading.RLock()
+        self._lock: Any = threading.RLock()
         self._token = graph_ops.new_token(self)
         self._guard = TrainingGuard()
         self._buffers = Buffers(self, self._buffers)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_lock": None, "_token": None, "_guard": None}
+        with self._lock:
+            return super().__getstate__() | {"_lock": None, "_token": None, "_guard": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -140,8 +141,10 @@ class StateModule(ModuleWithEntries):
             yield f"{prefix}.{name}" if prefix else name, tensor.to(self._engine.device, copy=True)
 
     def _entries(self) -> dict[str, Tensor]:
-        built = "_engine" in self.__dict__
-        return checkpoint.entries(self._engine, self._settings) if built else {}
+        if "_engine" not in self.__dict__:
+            return {}
+        with self._lock:
+            return checkpoint.entries(self._engine, self._settings)
 
     @exclusive
     def _load(self, saved: dict[str, Any]) -> None:

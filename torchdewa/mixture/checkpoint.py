@@ -36,7 +36,7 @@ def entries(
 
 
 def load(
-    settings: Mapping[str, Any], like: Tensors, saved: Mapping[str, Any]
+    settings: Mapping[str, Any], like: Tensors, saved: Mapping[str, Any], servers: int
 ) -> tuple[Tensors, Days | None, Labels]:
     """The state, on the device of `like`; the days that are waiting; and the labels."""
     _, theirs = read_header(saved, FORMAT_VERSION)
@@ -51,6 +51,6 @@ def load(
         return state, None, labels
     predictions, targets = map(saved.get, _PENDING)
     fits = isinstance(predictions, Tensor) and isinstance(targets, Tensor)
-    if not (fits and predictions.shape[:3] == (len(targets), settings["n"], settings["s"])):  # type: ignore[union-attr,arg-type]
+    if not (fits and predictions.shape[:3] == (len(targets), settings["n"], servers)):  # type: ignore[union-attr,arg-type]
         raise refusal("the days that are waiting for their targets are damaged")
     return state, Days(*(saved[name].clone() for name in _PENDING)), labels

@@ -7,6 +7,9 @@ it out only once.
 import torch
 from torch import Tensor
 
+from ..distributed.drift import as_probs, moved
+from ..distributed.star import RankError, RankLostError
+from ..distributed.wrapper import Distributed
 from ..learners.base import Learner
 from ..rules import MLPoly, Rule
 from ..rules.base import Tensors
@@ -127,7 +130,7 @@ class Stacked:
 class ThroughProtocol(_OneVector):
     """A learner learns one vector of weights. The servers blend with what they were last sent."""
 
-    def __init__(self, learner: Learner, drift: float) -> None:
+    def __init__(self, learner: Learner | Distributed, drift: float) -> None:
         self._learner = learner
         self._drift = drift
         self.layers: list[Layer] = []
@@ -135,12 +138,12 @@ class ThroughProtocol(_OneVector):
     def start(self) -> Tensors:
         """A new learner's weights follow from its settings, so the servers know them."""
         learner = self._learner
-        sent = learner.probs.cpu().double()
-        sent = torch.full_like(sent, 1 / learner.n) if learner.day else sent
+        sent = torch.full((learner.n,), 1 / learner.n, dtype=torch.float64, device="cpu")
+        sent = sent if learner.day else learner.probs.cpu().double()
         return {"sent": sent, "updates": sent.new_zeros((), dtype=torch.int64)}
 
     def weigh(self, state: Tensors) -> Weights:
-        return [(state["sent"] / state["sent"].sum())[None, None]]
+        return [as_probs(state["sent"])[None, None]]
 
     def learn(
         self,
@@ -158,13 +161,46 @@ class ThroughProtocol(_OneVector):
             costs = costs - costs.amin(0)
         present = (targets.known() & ~blends[0].isnan()).any(1).to(learner.device)
         learner.step(costs.to(learner.device).contiguous(), present=present)
+        sent = self._sent_after(state["sent"])
+        updates = state["updates"] + (sent != state["sent"]).sum() * learner.s
+        return {"sent": sent, "updates": updates}, blends[0]
 
-        probs = learner.probs.to(state["sent"])
-        has_drifted = (probs - weights[0]).abs().sum() / 2 > self._drift
-        # The weights that are left out are off by at most half of the drift together.
-        is_sent = has_drifted & ((probs - state["sent"]).abs() > self._drift / learner.n)
-        updates = state["updates"] + is_sent.sum() * learner.s
-        return {"sent": probs.where(is_sent, state["sent"]), "updates": updates}, blends[0]
+    def _sent_after(self, sent: Tensor) -> Tensor:
+        return moved(sent, self._learner.probs.to(sent), self._drift)
+
+
+class OnRanks(ThroughProtocol):
+    """The same on one rank's servers. The wrapper sends the weights, by the same rule."""
+
+    _learner: Distributed
+
+    def __init__(self, learner: Distributed, drift: float) -> None:
+        super().__init__(learner, drift)
+        learner._share_within(drift)
+
+    def weigh(self, state: Tensors) -> Weights:
+        return super().weigh({"sent": self._sent_after(state["sent"])})
+
+    def learn(
+        self,
+        state: Tensors,
+        weights: Weights,
+        forecasts: Tensor,
+        targets: Targets,
+        loss: Loss,
+        day: int,
+    ) -> tuple[Tensors, Tensor]:
+        try:
+            return super().learn(state, weights, forecasts, targets, loss, day)
+        except (RankError, RankLostError):
+            raise
+        except Exception as error:  # Such as from a loss of the user's. The other ranks must hear.
+            self._learner._fail(error)
+            return {}, self.forecast(state, weights, forecasts)
+
+    def _sent_after(self, sent: Tensor) -> Tensor:
+        shared = self._learner._sent_probs()
+        return sent if shared is None else shared[0].to(sent)
 
 
 Method = OneRule | Stacked | ThroughProtocol

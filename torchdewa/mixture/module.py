@@ -1,12 +1,13 @@
 """`Mixture`."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ..distributed.wrapper import Distributed
 from ..engine.labels import Labels, is_labelled
 from ..learners.base import Learner, require_learner, require_rule
 from ..primitives.accountant import UPDATE, Accountant
@@ -19,12 +20,22 @@ from ..support.settings import as_call
 from . import checkpoint, history, inputs
 from .inputs import Days
 from .losses import Loss, LossFunction
-from .methods import Method, OneRule, Stacked, ThroughProtocol
+from .methods import Method, OneRule, OnRanks, Stacked, ThroughProtocol
 from .player import MixturePlayer
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
+
+
+class _Run(NamedTuple):
+    """The checked arguments of `run`."""
+
+    days: Days
+    is_bare: bool
+    delay: int
+    labels: Labels
+    data: Forecasts | None
 
 
 class Mixture(torch.nn.Module):
@@ -46,7 +57,9 @@ class Mixture(torch.nn.Module):
             autograd can follow.
         rule: Use this one rule from `torchdewa.rules`, with no guard, in place of the default.
         per_server: With a `rule`, give each server weights of its own.
-        learner: Learn one vector of weights through this learner's protocol for a sum.
+        learner: Learn one vector of weights through this learner's protocol for a sum. With
+            `Distributed(learner, share_probs=True)`, build the mixture on every rank, and give it
+            the predictions and targets of that rank's `servers` only.
         drift: With a `learner`, the servers are sent new weights once these have moved this far in
             total variation. 0 sends every change.
         log_dir: The folder of a TensorBoard run.
@@ -70,7 +83,7 @@ class Mixture(torch.nn.Module):
         *,
         rule: Rule | None = None,
         per_server: bool = False,
-        learner: Learner | None = None,
+        learner: Learner | Distributed | None = None,
         drift: float = 0.15,
         log_dir: FilePath | None = None,
         backend: str = "auto",
@@ -84,19 +97,21 @@ class Mixture(torch.nn.Module):
         drift = real("drift", drift, "a number from 0 to 1")
         if not 0 <= drift <= 1:
             raise ValueError(f"`drift` must be a number from 0 to 1, but got {drift}.")
+        backend = choice("backend", backend, "auto", "fused", "torch")
         self._method = _method_for(self.n, self.s, rule, per_server, learner, drift)
-        self._player = MixturePlayer(
-            self._method, self._loss, choice("backend", backend, "auto", "fused", "torch")
-        )
+        self._player = MixturePlayer(self._method, self._loss, backend)
         self._settings = {
             "protocol": "Mixture",
             "n": self.n,
-            "s": self.s,
+            "s": self.s if learner is None else learner.s,
             "loss": self._loss.name or "a function",
             "rule": None if rule is None else as_call(type(rule).__name__, rule.settings()),
             "per_server": per_server,
             "drift": None if learner is None else drift,
         }
+        if isinstance(learner, Distributed):
+            self.s = len(learner.servers)
+            log_dir = None if learner._star.rank else log_dir
         self._state = self._method.start() | history.start(self.n)
         self._pending: Days | None = None  # What a `run` with a delay has yet to learn from.
         self._labels = Labels()
@@ -124,8 +139,13 @@ class Mixture(torch.nn.Module):
 
         If targets come late, keep each day's predictions, and call this once its targets are in.
         """
-        aligned, labels = self._labels.align(predictions)
-        days = self._read(aligned, inputs.aligned_targets(targets, labels), many=False)[0]
+        try:
+            aligned, labels = self._labels.align(predictions)
+            days = self._read(aligned, inputs.aligned_targets(targets, labels), many=False)[0]
+        except Exception as error:
+            if not isinstance(self.learner, Distributed):
+                raise
+            return self.learner._fail(error)
         self._play(days, None, 0, labels, progress=False)
 
     def run(
@@ -146,13 +166,18 @@ class Mixture(torch.nn.Module):
                 next `run`, and an `update` drops them. None is 0, or what `load_forecasts` found.
             progress: Whether a long run shows a bar. None does on a terminal or in a notebook.
         """
-        data = _as_labelled(predictions, targets)
-        labels = self._labels
-        if data is not None:
-            predictions, targets, labels = data._in_the_order_of(labels)
-            delay = data.delay if delay is None else delay
-        delay = integer("delay", 0 if delay is None else delay, 0)
-        days, is_bare = self._read(predictions, targets, many=True)
+        read: list[_Run] = []
+
+        def check() -> int:
+            read.append(self._read_run(predictions, targets, delay))
+            waiting = 0 if self._pending is None else len(self._pending.targets)
+            return max(0, waiting + len(read[0].days.targets) - read[0].delay)
+
+        if isinstance(self.learner, Distributed):
+            self.learner._agree_on_days(check)
+        else:
+            check()
+        days, is_bare, delay, labels, data = read[0]
         forecasts = _like(
             self._play(days, self._pending, delay, labels, progress), days.predictions
         )
@@ -222,6 +247,15 @@ class Mixture(torch.nn.Module):
         alike = self._loss.name is not None
         return Days(checked, inputs.read_targets(targets, checked, is_bare, many, alike)), is_bare
 
+    def _read_run(self, predictions: Any, targets: Any, delay: int | None) -> "_Run":
+        data = _as_labelled(predictions, targets)
+        labels = self._labels
+        if data is not None:
+            predictions, targets, labels = data._in_the_order_of(labels)
+            delay = data.delay if delay is None else delay
+        delay = integer("delay", 0 if delay is None else delay, 0)
+        return _Run(*self._read(predictions, targets, many=True), delay, labels, data)
+
     def _play(
         self, days: Days, pending: Days | None, delay: int, labels: Labels, progress: bool | None
     ) -> Tensor:
@@ -230,6 +264,8 @@ class Mixture(torch.nn.Module):
         undo = learner.state_dict() if learner is not None and len(days.targets) > 1 else None
         state = dict(self._state_on(days.predictions.device))
         try:
+            if isinstance(learner, Distributed):
+                learner._name_the_experts(labels)
             played = self._player.play(state, days, pending, delay, progress)
             _refuse_overflow(state)
         except BaseException:
@@ -271,7 +307,7 @@ class Mixture(torch.nn.Module):
             _, _, missing_keys, _, _ = arguments
             missing_keys.append(f"{prefix}format_version")
             return
-        loaded = checkpoint.load(self._settings, self._state, own)
+        loaded = checkpoint.load(self._settings, self._state, own, self.s)
         if self.learner is not None:  # Torch would load it later, when this part had been taken.
             of_learner = {k.removeprefix("learner."): v for k, v in given.items() if k not in own}
             self.learner.load_state_dict(of_learner)
@@ -279,14 +315,22 @@ class Mixture(torch.nn.Module):
 
 
 def _method_for(
-    n: int, s: int, rule: Rule | None, per_server: bool, learner: Learner | None, drift: float
+    n: int, s: int, rule: Rule | None, per_server: bool, learner: Any, drift: float
 ) -> Method:
     require_rule(rule)
     if per_server and rule is None:
         raise ValueError("`per_server` needs a `rule`. The default has both kinds of weights.")
     if learner is None:
         return Stacked(n, s) if rule is None else OneRule(rule, n, s if per_server else 1)
-    require_learner(learner)
+    on_ranks = isinstance(learner, Distributed)
+    require_learner(learner.learner if on_ranks else learner)
+    if on_ranks and not (learner.share_probs and learner.s >= learner._star.size):
+        raise ValueError(
+            "Across ranks, a mixture needs `Distributed(learner, share_probs=True)`, and at least "
+            "one server for each rank."
+        )
+    if on_ranks and s == len(learner.servers):
+        s = learner.s
     if rule is not None:
         raise ValueError("`learner` brings its own rule: give the `rule` to the learner.")
     is_sum = learner.aggregation == "sum" and getattr(learner, "power", 1) == 1
@@ -295,7 +339,7 @@ def _method_for(
             f"`learner` must be one for the plain sum, with n={n}, s={s} and no `runs`, such as "
             f"DEWA_T({n}, {s}). It is {learner}."
         )
-    return ThroughProtocol(learner, drift)
+    return (OnRanks if on_ranks else ThroughProtocol)(learner, drift)
 
 
 def _refuse_overflow(state: Tensors) -> None:

@@ -5,7 +5,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ..engine.day import Day, Drawn
-from ..engine.estimator import Estimator, Reports, Said, Traffic
+from ..engine.estimator import Estimator, Reports, Said, Traffic, folded
 from ..learners.base import Learner, Options
 from ..primitives import random
 from ..primitives.aggregation import lower_median
@@ -99,6 +99,9 @@ class Carry(Estimator):
         shared = shared if was_awake is None else shared * was_awake[:, None]
         day.memory["residuals"] = residuals - shared
         super().rearrange(restarted, like, day)
+
+    def take_over(self, old: Tensors, day: Day) -> None:
+        day.memory["residuals"] = folded(old["residuals"], self.s)
 
     def count(self, reports: Reports, day: Day) -> Traffic:
         return Traffic(values=reports.sent) if self.b_e == self.n else Traffic(pairs=reports.sent)

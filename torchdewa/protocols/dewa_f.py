@@ -178,6 +178,14 @@ class Focus(Estimator):
             memory.update(guess.restarted(memory, restarted, standing))
         memory.update(self._plan_tomorrow(day))
 
+    def take_over(self, old: Tensors, day: Day) -> None:
+        super().take_over(old, day)
+        if self._p == 1 and len(old["shares"]) != self.s:
+            day.memory.update(guess.resized(old, day.memory))
+            scores = self._ahead(day)
+            scores = scores if day.awake is None else scores.where(day.awake, torch.inf)
+            day.memory.update(self._request(day.memory, scores[:, 0], day.drawn["offsets"][0]))
+
     def _ahead(self, day: Day) -> Tensor:
         """The lags after some more days of the guess: `[replicas, 1, n]`."""
         return day.weights["lag"] + self._lookahead * guess.standings(day.memory)[:, None]

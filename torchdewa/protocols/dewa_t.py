@@ -7,7 +7,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ..engine.day import Day
-from ..engine.estimator import Estimator, Reports, Said
+from ..engine.estimator import Estimator, Reports, Said, folded
 from ..learners.base import Learner, Options
 from ..primitives import random
 from ..primitives.aggregation import Aggregation, exponent, lower_median
@@ -192,6 +192,12 @@ class Tracking(Estimator):
                 value = 0 if like is None else memory[name][:, [like]]
                 memory[name] = with_expert(memory[name], restarted, value)
         memory["anchors"] = _finest(memory["steps"], day.awake)
+
+    def take_over(self, old: Tensors, day: Day) -> None:
+        day.memory = old | {
+            "offsets": day.memory["offsets"],
+            "residuals": folded(old["residuals"], self.s).clamp(-LARGEST, LARGEST),
+        }
 
     def check_rule(self, rule: Rule) -> Rule:
         return require_hedge(rule)._in_blocks()

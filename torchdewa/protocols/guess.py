@@ -124,6 +124,18 @@ def restarted(memory: Tensors, expert: int, standing: Tensor) -> Tensors:
     return by_expert | by_cell
 
 
+def resized(old: Tensors, new: Tensors) -> Tensors:
+    """Mend `new`, which has the columns of `old` that remain. The experts keep their order."""
+    detail_sums = (new["details"] * new["shares"]).sum(-1)
+    usual = old["levels"].mean(-1, keepdim=True)
+    is_known = torch.arange(len(new["shares"]), device=usual.device) < len(old["shares"])
+    return {
+        "skills": standings(old) / old["shares"].sum() - detail_sums / new["shares"].sum(),
+        "detail_sums": detail_sums,
+        "levels": new["levels"].where(is_known, usual),
+    }
+
+
 def update(memory: Tensors, reading: ReadCells, half_life: float) -> Tensors:
     """Explain the innovations in four steps. Each leaves the rest to the next."""
     experts, innovations, read, chances = reading

@@ -127,6 +127,11 @@ class Paced(Estimator):
             memory["guesses"] = with_expert(memory["guesses"], restarted, guess)
         memory.update(self._plan_tomorrow(day))
 
+    def take_over(self, old: Tensors, day: Day) -> None:
+        super().take_over(old, day)
+        if isinstance(day.number, int) and day.number >= 0:  # `max_words` now allows other reads.
+            day.memory.update(self._plan_tomorrow(day))
+
     def _plan_tomorrow(self, day: Day) -> Tensors:
         memory = day.memory
         tiny = torch.finfo(day.dtype).tiny

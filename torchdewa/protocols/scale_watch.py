@@ -35,6 +35,9 @@ class ScaleWatch(Watch):
     def reset(self) -> None:
         self._sleep(0)
 
+    def resized(self, s: int) -> Watch:
+        return ScaleWatch(self._scale, s, self._centered)
+
     def _sleep(self, until: float) -> None:
         self.wake = until
         self._days = 0

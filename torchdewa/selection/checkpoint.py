@@ -1,19 +1,27 @@
-"""The format of a Selector's `state_dict`: tensors only, with the names as JSON in `settings`."""
+"""The format of a Selector's `state_dict`: tensors only, with the names as JSON in `settings`.
 
+`torch.distributed.checkpoint` loads into the tensors of a new Selector. So from version 3 on, their
+sizes depend on the names of the models and shards alone. Version 2 had `tally`, `weights` and
+`paid` in the JSON.
+"""
+
+import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..support.stored import differences, header, read_header, refusal
+from .names import prefix, split
 from .rounds.plan import RoundPlan, RoundRules
 from .rounds.worst_shard import WorstShardPlan
-from .selector_state import SelectorState
+from .selector_state import Costs, SelectorState
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_ROOM_FOR_SETTINGS = 512  # In bytes. They take about half of that.
 _MUST_MATCH = "protocol", "maximize", "worst", "half_life"  # The other settings may change.
 
 
@@ -21,24 +29,36 @@ def save(state: SelectorState, settings: Mapping[str, Any]) -> dict[str, "Tensor
     import torch
 
     plan = state.plan
-    plain = {name: getattr(state, name) for name in ("calls", "tally", "weights", "paid")}
-    saved = header(FORMAT_VERSION, {**settings, **plain, "seed": plan.rules.seed})
-    return saved | {name: torch.from_numpy(array.copy()) for name, array in plan.arrays().items()}
+    places = [split(key) for key in state.shards]
+    names = {"models": state.models, "shards": [name for _, name in places]}
+    paid = np.zeros((len(state.shards), len(state.models)))
+    is_paid = np.zeros(paid.shape, bool)
+    for shard, costs in state.paid.items():
+        for model, cost in costs.items():
+            paid[state.place_of(shard, model)] = cost
+            is_paid[state.place_of(shard, model)] = True
+    arrays = plan.arrays() | {
+        "model_tallies": np.array(list(state.tally.values()), np.int64),
+        "shard_weights": np.array(list(state.weights.values()), float),
+        "shard_ranks": np.array([-1 if rank is None else rank for rank, _ in places], np.int64),
+        "open_costs": paid,
+        "open_mask": is_paid,
+    }
+    stored = {**settings, **names, "calls": state.calls, "seed": plan.rules.seed}
+    saved = header(FORMAT_VERSION, stored, size=len(json.dumps(names)) + _ROOM_FOR_SETTINGS)
+    return saved | {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}
 
 
-def load(
-    saved: Mapping[str, Any], settings: Mapping[str, Any], rules: RoundRules, without: str = ""
-) -> SelectorState:
-    """The prefix `without` is taken off the keys of the shards."""
+def load(saved: Mapping[str, Any], settings: Mapping[str, Any], rules: RoundRules) -> SelectorState:
     version, stored = read_header(saved, FORMAT_VERSION)
     changed = differences({name: settings[name] for name in _MUST_MATCH}, stored)
     if changed:
         raise refusal(f"it has {changed}. Build this Selector the same way")
     try:
-        for name in stored.keys() & {"weights", "paid"}:
-            stored[name] = {key.removeprefix(without): own for key, own in stored[name].items()}
         state = SelectorState(rules._replace(seed=int(stored["seed"])), stored["worst"])
         arrays = {name: entry.numpy(force=True).copy() for name, entry in saved.items()}
+        if version >= 3:
+            stored |= _by_key(stored["models"], stored["shards"], arrays)
         state.calls = int(stored["calls"])
         state.weights = dict(stored["weights"])
         read = _read_version_1 if version == 1 else _read
@@ -47,6 +67,22 @@ def load(
         raise refusal(f"an entry is missing or damaged ({error})") from None
     state.mark_stale()
     return state
+
+
+def _by_key(
+    models: list[str], names: list[str], arrays: Mapping[str, np.ndarray]
+) -> dict[str, Any]:
+    """What version 2 had in its JSON."""
+    ranks = zip(arrays["shard_ranks"].tolist(), names, strict=True)
+    shards = [name if rank < 0 else prefix(rank) + name for rank, name in ranks]
+    paid: Costs = {}
+    for row, column in np.argwhere(arrays["open_mask"]):
+        paid.setdefault(shards[row], {})[models[column]] = float(arrays["open_costs"][row, column])
+    return {
+        "tally": dict(zip(models, arrays["model_tallies"].tolist(), strict=True)),
+        "weights": dict(zip(shards, arrays["shard_weights"].tolist(), strict=True)),
+        "paid": paid,
+    }
 
 
 def _read(

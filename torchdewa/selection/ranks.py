@@ -8,14 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..distributed.messages import Message, from_text, to_text
-from ..distributed.star import RankError, Star
+from ..distributed.star import RankError, Star, Topic
 from ..support.stored import differences
+from .names import prefix, split
 from .selector_state import Costs, SelectorState
-
-
-def prefix(rank: int) -> str:
-    """What the keys of a rank's shards start with."""
-    return f"{rank}/"
 
 
 def join(star: Star, state: SelectorState, settings: Mapping[str, Any]) -> SelectorState:
@@ -23,7 +19,7 @@ def join(star: Star, state: SelectorState, settings: Mapping[str, Any]) -> Selec
     rules = state.plan.rules
     settings = {**settings, "models": sorted(state.tally), "rounds": state.round}
     own = from_text(json.dumps([settings, state.weights, list(state.tally), rules.seed]))
-    heard = star.exchange(lambda: [own], lambda messages: [message[0] for message in messages])
+    heard = star.exchange(Topic.SYNC, lambda: [own], lambda said: [message[0] for message in said])
     everyone = [json.loads(to_text(part)) for part in heard]
     first, _, models, seed = everyone[0]
     joined = SelectorState(rules._replace(seed=seed), state.worst)
@@ -48,7 +44,7 @@ def share_round(
     """Every rank's `state.paid` and `shards`. One rank's `error` is raised on all."""
     known: list[dict[str, float]] = [{} for _ in range(star.size)]
     for key, weight in state.weights.items():
-        known[int(key.partition("/")[0])][key] = weight
+        known[split(key)[0] or 0][key] = weight
     request = state.request()
     # Ranks that are in step have the same round, models and request.
     checksum = zlib.crc32(
@@ -74,7 +70,7 @@ def share_round(
                 )
         return [part for message in heard for part in message]
 
-    reply = star.exchange(own_message, relay)
+    reply = star.exchange(Topic.STEP, own_message, relay)
     paid: Costs = {}
     for rank in range(star.size):
         places, costs, new_shards = reply[3 * rank : 3 * rank + 3]

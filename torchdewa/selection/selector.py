@@ -2,7 +2,7 @@
 
 import datetime
 import functools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +17,7 @@ from ..support.stored import refusal
 from ..support.text import counted
 from . import checkpoint
 from .leaderboard import Chooser, Standings
-from .names import Named, Roster, by_name, name_for
+from .names import Named, Roster, by_name, match_shards, name_for, prefix, split
 from .rounds.plan import RoundRules
 from .scorer import Call, Next, add_note
 from .scores import hold, require_nested
@@ -249,7 +249,7 @@ class Selector(Chooser):
             self._state = ranks.join(star, self._state, settings)
             self._star = star
             own = self.shards
-            self._shards = Roster("shard", ranks.prefix(star.rank))
+            self._shards = Roster("shard", prefix(star.rank))
             keys = [self._shards.add(name, shard) for name, shard in own.items()]
             self._weights = dict(zip(keys, self._weights.values(), strict=True))
             if star.rank != 0:
@@ -264,12 +264,14 @@ class Selector(Chooser):
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Take over what is known of these names. A model or shard that it lacks counts as new.
 
-        This Selector's own `budget` and `weights` hold from now on.
+        A shard may have moved to another rank. This Selector's own `budget` and `weights` hold
+        from now on.
         """
         state = checkpoint.load(state_dict, self._settings, self._state.plan.rules)
         if state.tally.keys().isdisjoint(self._models.names):
             raise refusal(f"it has none of these models, but ones such as {min(state.tally)}")
         weights = self._state.weights if self._star else self._weights
+        state.rename_shards(self._keys_for(state.weights, weights))
         shared = [key for key in weights if key in state.weights]
         ratios = [weights[key] / state.weights[key] for key in shared]
         have_changed = bool(ratios) and max(ratios) > min(ratios) * (1 + _ROUNDING)
@@ -288,6 +290,28 @@ class Selector(Chooser):
             state.paid = {key: costs for key, costs in state.paid.items() if key in self._weights}
         self._state = state
 
+    def _keys_for(self, saved: Collection[str], ours: Collection[str]) -> dict[str, str]:
+        """Our keys for a checkpoint's shards. It warns if a past is lost for want of a name."""
+        keys, doubtful = match_shards(saved, ours)
+        late, _ = match_shards(set(saved) - keys.keys(), self._weights.keys() - set(ours))
+        if doubtful:
+            warn(
+                f"Several ranks have had a shard named {doubtful[0]}, and the ranks have changed. "
+                "Only those that kept their rank keep their past. Give each shard a name of its "
+                "own, and it may move to any rank."
+            )
+        elif late:
+            warn(
+                f"The shard {split(min(late))[1]} counts as new, since the other ranks have yet to "
+                "hear of it. Add it before `distribute`, and it keeps its past."
+            )
+        elif saved and ours and not keys:
+            warn(
+                "The checkpoint has none of these shards, but ones such as "
+                f"{split(min(saved))[1]}. So its scores do not count. Use the same names as before."
+            )
+        return keys
+
     def _tell_late(self, scores: Costs) -> None:
         """`tell` by key, for scores that an earlier round may have asked for."""
         for shard in scores.keys() & self._weights.keys():
@@ -297,11 +321,8 @@ class Selector(Chooser):
 
     def _mirror(self, state_dict: Mapping[str, Any]) -> None:
         """Show all that a copy on rank 0 has found. The other ranks' shards are never asked."""
-        from . import ranks
-
-        rules = self._state.plan.rules
-        own = ranks.prefix(0)
-        self._state = checkpoint.load(state_dict, self._settings, rules, without=own)
+        self._state = checkpoint.load(state_dict, self._settings, self._state.plan.rules)
+        self._state.rename_shards({key: key.removeprefix(prefix(0)) for key in self._state.weights})
         old = self._models
         self._models = Roster("model")
         for key in self._state.tally:

@@ -103,6 +103,13 @@ class SelectorState:
         for key, weight in weights.items():
             self.set_shard(key, weight)
 
+    def rename_shards(self, keys: Mapping[str, str]) -> None:
+        """Give these shards new keys. They keep their rows."""
+        self.weights = {keys.get(key, key): weight for key, weight in self.weights.items()}
+        self.paid = {keys.get(key, key): costs for key, costs in self.paid.items()}
+        self._rows = {keys.get(key, key): row for key, row in self._rows.items()}
+        self._stale = True
+
     def place_of(self, shard: str, model: str) -> tuple[int, int]:
         return self._rows[shard], self._columns[model]
 

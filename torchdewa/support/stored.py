@@ -23,10 +23,11 @@ def differences(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str:
     return "; ".join(f"{name}={theirs.get(name)!r}, not {ours[name]!r}" for name in changed)
 
 
-def header(version: int, settings: Mapping[str, Any]) -> dict[str, "Tensor"]:
+def header(version: int, settings: Mapping[str, Any], size: int = 0) -> dict[str, "Tensor"]:
+    """The settings are padded with spaces to `size` bytes."""
     import torch
 
-    text = torch.frombuffer(bytearray(json.dumps(settings).encode()), dtype=torch.uint8)
+    text = torch.frombuffer(bytearray(json.dumps(settings).ljust(size).encode()), dtype=torch.uint8)
     return {"format_version": torch.tensor(version, device="cpu"), "settings": text.clone()}
 
 

@@ -198,6 +198,10 @@ class CpuKernels(TorchOps):
         self.clock.advance(len(costs))
         return torch.from_numpy(block.played), torch.from_numpy(block.sent)
 
+    @property
+    def name_in_halves(self) -> str:
+        return self.name  # The weights at least are on a kernel.
+
     def ask(self, present: Tensor | None, servers: range) -> DayQuestion:
         experts = self._short_cut("ask", lambda: self._one_day.ask(self.day))
         if experts is None:
