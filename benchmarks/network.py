@@ -4,6 +4,7 @@ The interface's counters see all its traffic, so keep other local connections qu
 """
 
 import argparse
+import itertools
 import os
 import statistics
 import tempfile
@@ -12,14 +13,12 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from common import machine, show
 
 import torchdewa as td
-from torchdewa.distributed import Distributed, messages
-from torchdewa.distributed.star import Star
+from torchdewa.distributed import Distributed
 
 B_E = 16
 
@@ -65,29 +64,41 @@ def against_all_reduce(n: int, ranks: int) -> list[object]:
     return [n, ours[0], theirs[0], theirs[0] / ours[0], ours[1], theirs[1], learning[1]]
 
 
-def ways_to_a_maximum(ranks: int) -> list[list[object]]:
-    """The communication alone, for the maxima of the sampled experts."""
-    own = torch.rand(B_E)
-    star = Star(None, None)
+def on_silent_days(n: int, ranks: int) -> list[list[object]]:
+    """Each way when it talks on every day, and on one day in ten."""
+    costs = td.streams.gaussian(1000, n, ranks).tensor()[..., dist.get_rank()].contiguous()
 
-    def walk() -> None:
-        best = own.clone()
-        for speaker in range(ranks):
-            heard = best.clone()
-            dist.broadcast(heard, speaker)
-            best = best.maximum(heard)
+    def ours(learner: td.Learner) -> Callable[[], object]:
+        wrapper = Distributed(learner)
+        return lambda: wrapper.step(costs[wrapper.day % len(costs)])
 
-    def join(heard: list[messages.Message]) -> messages.Message:
-        return [np.max([message[0] for message in heard], 0)]
+    def dense(every: int) -> Callable[[], object]:
+        learner = td.EWA(n, 1)
+        total = torch.zeros(n)
+        days = itertools.count(1)
 
-    jobs = {
-        "a broadcast from each rank in turn": walk,
-        "`all_reduce` of the maxima": lambda: dist.all_reduce(own.clone(), dist.ReduceOp.MAX),
-        "one reduction at rank 0, as torchdewa does": lambda: star.exchange(
-            lambda: [own.numpy()], join
-        ),
+        def step() -> None:
+            day = next(days)
+            total.add_(costs[day % len(costs)])
+            if day % every == 0:
+                dist.all_reduce(total)
+                learner.step(total)
+                total.zero_()
+
+        return step
+
+    ways: dict[str, Callable[[int], Callable[[], object]]] = {
+        "`all_reduce` and EWA": dense,
+        "EWA": lambda every: ours(td.EWA(n, ranks, seed=0, every=every)),
+        "DEWA-S": lambda every: ours(td.DEWA_S(n, ranks, B_E, seed=0, every=every)),
+        "DEWA-T": lambda every: ours(td.DEWA_T(n, ranks, seed=0, every=every)),
+        "DEWA-F": lambda every: ours(td.DEWA_F(n, ranks, B_E, seed=0, every=every)),
     }
-    return [[name, *result] for name, result in measure(jobs, days=300).items()]
+    rows: list[list[object]] = []
+    for name, build in ways.items():
+        daily, seldom = measure({"daily": build(1), "seldom": build(10)}, days=400).values()
+        rows.append([name, daily[0], seldom[0], daily[0] / seldom[0], daily[1], seldom[1]])
+    return rows
 
 
 def rank_main(rank: int, ranks: int, folder: str) -> None:
@@ -96,12 +107,13 @@ def rank_main(rank: int, ranks: int, folder: str) -> None:
     torch.manual_seed(rank)
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=ranks)
     sizes = [against_all_reduce(n, ranks) for n in (100, 1000, 10**4, 10**5, 10**6)]
-    ways = ways_to_a_maximum(ranks)
+    silent = on_silent_days(100, ranks)
     if rank == 0:
         header = ["n", "DEWA-S bytes", "`all_reduce` bytes", "saving", "DEWA-S ms"]
         header += ["`all_reduce` ms", "`all_reduce` and EWA ms"]
         show(f"A day on {ranks} ranks, b_e = {B_E}", header, sizes)
-        show(f"The maxima of {B_E} experts", ["way", "bytes", "ms"], ways)
+        header = ["way", "bytes", "bytes with `every=10`", "saving", "ms", "ms with `every=10`"]
+        show("A day at n = 100", header, silent)
     dist.destroy_process_group()
 
 

@@ -19,6 +19,7 @@ BLOCK = re.compile(
 ON_DATA = ("racing", "few_models", "serving", "selection", "tradeoff", "paced")
 ON_DATA += ("centered", "sleeping", "mixture")
 BENCHMARKS = (*ON_DATA, "confidence", "speed", "network", "reading", "inspect_race", "gpu")
+BENCHMARKS += ("slow_links",)
 
 
 def output_of(name: str, parts: list[str], data: Path) -> str:

@@ -24,7 +24,7 @@ def _bad_days(rank, size):
 
     costs = costs_for(12)
     for name in KINDS:
-        spread, picks = Distributed(ZOO[name]()), []
+        spread, picks = Distributed(ZOO[name](every=1)), []
         for t, own in enumerate(shard(costs, rank, size)):
             culprit, before = t % size, spread.state_dict()
             faults = {
@@ -37,7 +37,7 @@ def _bad_days(rank, size):
                     spread.step(bad if rank == culprit else own)
                 assert_same_state(before, spread.state_dict())
             picks.append(spread.step(own))
-        assert torch.equal(torch.stack(picks), ZOO[name]().run(costs))
+        assert torch.equal(torch.stack(picks), ZOO[name](every=1).run(costs))
 
     own = shard(costs, rank, size).clone()
     with pytest.raises(RankError, match="11 days on rank 2"):
@@ -53,33 +53,53 @@ def test_a_fault_on_one_rank_raises_on_all_and_the_next_step_works():
     assert launch(_bad_days, 3) == [12] * 3
 
 
-def _lose_one(rank, size, victim, stall, folder):
+def _lose_one(rank, size, victim, stall, lag, folder):
     learner = td.DEWA_S(N, S, 4, seed=1)
     learner.step(lambda experts, server: torch.zeros(len(experts)))  # Compile before the clock.
     dist.barrier()
-    spread, own = Distributed(learner, timeout=5), shard(costs_for(4), rank, size)
+    spread, own = Distributed(learner, timeout=5, lag=lag), shard(costs_for(4), rank, size)
     spread.run(own[:3])
+    spread.sync()
     if rank == victim:
         # It wakes only after the others have given up, so they cannot have been waiting for that.
         while stall and len(list(folder.iterdir())) < size - 1:
             time.sleep(0.05)
         os.kill(os.getpid(), signal.SIGKILL)
+    for _ in range(lag and lag + 1):
+        spread.step(own[3])
     with pytest.raises(RankLostError) as error:
         spread.step(own[3])
     with pytest.raises(RankLostError):
         spread.step(own[3])
     (folder / str(rank)).touch()
-    return str(error.value), spread.day
+    return str(error.value), int(spread.state_dict()["day_count"])
 
 
 @pytest.mark.parametrize("stall", [False, True], ids=["killed", "stalled"])
-@pytest.mark.parametrize("victim", [0, 1])
-def test_a_lost_rank_is_an_error_on_the_others(victim, stall, tmp_path):
-    results = launch(_lose_one, 3, victim, stall, tmp_path)
+@pytest.mark.parametrize(("victim", "lag"), [(0, 0), (1, 0), (1, 2)])
+def test_a_lost_rank_is_an_error_on_the_others(victim, lag, stall, tmp_path):
+    results = launch(_lose_one, 3, victim, stall, lag, tmp_path)
     assert results.pop(victim) == "killed"
     assert f"Lost rank {victim}" in results[0][0]
     assert ("gave no answer" if stall else "went away") in results[0][0]
     assert all("Restart the job" in message and day == 4 for message, day in results)
+
+
+def _after_a_timeout(rank, size):
+    spread = Distributed(td.EWA(N, S), timeout=3)
+    selector = td.Selector([0.0, 1.0], [0.5], max).distribute(timeout=3)
+    if rank == 0:
+        with pytest.raises(RankLostError, match="gave no answer in 3 s"):
+            spread.step(shard(costs_for(1)[0], rank, size))
+    dist.all_reduce(total := torch.tensor(rank + 1))
+    again = Distributed(spread)
+    again.step(shard(costs_for(1)[0], rank, size))
+    return int(total), again.day, selector.step()
+
+
+@pytest.mark.versions
+def test_after_a_timeout_the_job_s_own_group_still_works():
+    assert launch(_after_a_timeout, 2) == [(3, 1, 0)] * 2
 
 
 def _until_killed(rank, size, folder):

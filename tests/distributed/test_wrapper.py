@@ -1,13 +1,18 @@
 """Across real processes, a learner makes the picks that it makes in one."""
 
+import copy
+import io
+from itertools import product
+
+import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
 
 import torchdewa as td
-from tests.helpers.ranks import launch, shard
+from tests.helpers.ranks import late, launch, shard
 from tests.helpers.zoo import ZOO, N, S, assert_same_learner, costs_for, step_through
-from torchdewa.distributed import Distributed, RankError
+from torchdewa.distributed import Distributed, RankError, link
 
 DAYS = 14
 
@@ -65,11 +70,14 @@ def _odd_shapes(rank, size):
         picks = [spread(day[:, rank] if rank < 2 else day[:, :0]) for day in costs]
         assert torch.equal(torch.stack(picks), build(s=2).run(costs)), name
 
-    costs = costs_for(10, n=3000)  # These reports outgrow a frame.
-    spread = Distributed(td.EWA(3000, S, seed=1))
+    costs = costs_for(10, n=3000)
     own = shard(costs, rank, size)
-    picks = spread.run(own.double() if rank == 1 else own)
-    assert torch.equal(picks, td.EWA(3000, S, seed=1).run(costs))
+    # As on Linux, in frames that these reports outgrow; and padded, as elsewhere.
+    for (link.PADS, link.FRAME_BYTES), lag in product([(False, 4096), (True, 256)], [0, 2]):
+        spread = Distributed(td.EWA(3000, S, seed=1), lag=lag)
+        picks = spread.run(own.double() if rank == 1 else own)
+        assert torch.equal(picks, late(td.EWA(3000, S, seed=1).run(costs), lag))
+        spread.sync()
     assert spread.run(own[:0]).shape == (0,)
 
     group = dist.new_group([1, 2])
@@ -101,6 +109,10 @@ def _start(rank, size):
         Distributed(td.DEWA_S(N, S, 3 if rank == 2 else 4))
     with pytest.raises(RankError, match=r"rank 1 differs.*'EWA'"):
         Distributed(td.EWA(N, S) if rank == 1 else td.Exp3(N, S))
+    with pytest.raises(RankError, match=r"rank 1 differs.* lag=2, not 0"):
+        Distributed(td.EWA(N, S), lag=2 * (rank == 1))
+    with pytest.raises(RankError, match=r"rank 1 is in `sync`, and rank 0 in `step`"):
+        spread.sync() if rank == 1 else spread.step(shard(costs_for(1)[0], rank, size))
     spread.reset()
     assert spread.day == 0 and spread.expert == first
     return spread.seed, first
@@ -113,37 +125,73 @@ def test_ranks_agree_on_the_seed_and_refuse_other_settings():
     assert launch(_start, 3) == [(single.seed, int(single.expert))] * 3
 
 
-def _traffic(rank, size):
-    def measure(learner, costs, days=40):
-        spread = Distributed(learner)
-        counts = spread.accountant
-        before = counts.sent_messages, counts.sent_bytes
-        for _ in range(days):
-            spread.step(costs)
-        after = counts.sent_messages - before[0], counts.sent_bytes - before[1]
-        return (*after, counts.sent_reports, counts.reports, counts.polls)
+def _labels(rank, size):
+    def mixture(**options):
+        return td.Mixture(3, 2, learner=wrap(share_probs=True, **options))
 
-    def ones(experts, server):
-        return torch.ones(len(experts))
+    def wrap(every=1, prior=None, **options):
+        return Distributed(td.EWA(3, 2, seed=0, every=every, prior=prior), **options)
 
-    return {
-        "small": measure(td.DEWA_S(100, 2, 8, seed=0, validate=False), ones),
-        "large": measure(td.DEWA_S(50_000, 2, 8, seed=0, validate=False), ones),
-        "silent": measure(td.DEWA_S(100, 2, 8, seed=0, every=5), ones),
-        "walk": measure(td.DEWA_M(100, 2, 8, seed=0), ones),
-    }
+    def until_heard(spread):
+        for _ in range(40):
+            spread.step(own)
+
+    good = pd.Series({"a": 0.9, "b": 0.5, "c": 0.1})
+    own = good[::-1] if rank else good
+    ways = [
+        lambda: wrap().step(own),
+        lambda: wrap().step(own.to_frame(rank)),
+        lambda: wrap().run([own.to_frame(rank)]),
+        lambda: wrap().step(own.rename({"b": f"only on {rank}"})),
+        lambda: wrap(prior=own * 0 + 1),
+        lambda: until_heard(wrap(every=4)),
+        lambda: until_heard(wrap(lag=2)),
+        lambda: mixture().update(own.to_frame(rank), [0.0]),
+    ]
+    for way in ways:
+        with pytest.raises(RankError, match="'c' is in row 0 on rank 1, but in row 2 on rank 0"):
+            way()
+
+    spread = wrap()
+    with pytest.raises(RankError, match="sort_index"):
+        spread.step(own)
+    spread.step(own.sort_index())
+    for _ in range(20):  # From now on, each rank puts its rows into that order itself.
+        spread.step(own)
+    apart = wrap()  # Labels that no other rank has go by position, as do a tensor's rows.
+    apart.step(good.add_suffix(str(rank)))
+    apart.step(good if rank else good.to_numpy())
+    return int(spread.expert)
 
 
 @pytest.mark.slow
-def test_traffic_follows_b_e_and_silent_days_send_only_the_pick():
-    coordinator, other = launch(_traffic, 2)
-    assert coordinator == other and other["small"] == other["large"]
-    messages, _, sent_reports, reports, _ = other["small"]
-    assert (messages, sent_reports, reports) == (2 * 40, 8 * 40, 2 * 8 * 40)
-    messages, *_, polls = other["silent"]
-    assert 0 < polls // 2 < 20 and messages == 40 + polls // 2
-    # With equal costs the paper's walk has one record, but each rank has a record of its own.
-    assert other["walk"][2:4] == (8 * 40, 8 * 40)
+def test_ranks_that_order_their_labels_differently_are_refused():
+    assert launch(_labels, 2) == [2, 2]
+
+
+def _copies(rank, size):
+    group = dist.new_group([1, 2])
+    costs = costs_for(24)
+    for options in [{}, {"lag": 2, "share_probs": True}] * (rank > 0):
+        build, own = ZOO["DEWA_T-tolerance=0.5-every=2"], shard(costs, rank - 1, 2)
+        model = torch.nn.Sequential(torch.nn.Linear(1, 1), Distributed(build(), group, **options))
+        model[1].run(own[:10])
+        torch.save(model, file := io.BytesIO())
+        file.seek(0)
+        twins = [copy.deepcopy(model), torch.optim.swa_utils.AveragedModel(model).module]
+        twins += [torch.load(file, weights_only=False), model]
+        expected = late(build().run(costs), options.get("lag", 0))[10:]
+        assert all(torch.equal(twin[1].run(own[10:]), expected) for twin in twins)
+    if rank:
+        selector = td.Selector([1.0, 0.0], {rank: 0.2}, max).distribute(group)
+        assert copy.deepcopy(selector).step() == selector.step() == 1
+    dist.barrier()
+    return "done"
+
+
+@pytest.mark.slow
+def test_a_model_with_a_wrapper_on_its_own_group_can_be_copied_and_saved():
+    assert launch(_copies, 3) == ["done"] * 3
 
 
 def test_it_needs_a_process_group_and_a_learner():
@@ -153,3 +201,5 @@ def test_it_needs_a_process_group_and_a_learner():
         Distributed(torch.nn.Linear(1, 1))
     with pytest.raises(ValueError, match="`timeout`"):
         Distributed(td.EWA(N, S), timeout=0)
+    with pytest.raises(ValueError, match="`lag`"):
+        Distributed(td.EWA(N, S), lag=-1)

@@ -52,3 +52,8 @@ def launch(job, size, *arguments):
 
 def shard(tensor, rank, size):
     return tensor.tensor_split(size, -1)[rank]
+
+
+def late(days, lag):
+    """What a wrapper with this lag shows, given what one process shows on each day."""
+    return days[(torch.arange(len(days)) - lag).clamp(min=0)]

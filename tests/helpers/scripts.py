@@ -12,7 +12,11 @@ def python(*arguments):
     return done.stdout
 
 
-def torchrun(ranks, script):
+def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = ["--master-addr", "127.0.0.1", "--master-port", probe.getsockname()[1]]
+        return probe.getsockname()[1]
+
+
+def torchrun(ranks, script):
+    address = ["--master-addr", "127.0.0.1", "--master-port", free_port()]
     return python("-m", "torch.distributed.run", "--nproc-per-node", ranks, *address, script)

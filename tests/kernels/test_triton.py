@@ -7,6 +7,7 @@ import sys
 
 import pytest
 import torch
+import torch.distributed as dist
 
 import torchdewa as td
 from tests.helpers.gpu import CENTERED, DEVICE, MARKS, ONE_OF_EACH, WITH_KERNELS, Graph, Races
@@ -327,6 +328,17 @@ def test_a_copy_a_compile_and_a_rank_s_part_have_dewa_t_s_rescaled_residuals():
     for rank in (pair("DEWA_T")[0], theirs):
         Halves(rank._engine, [range(0), range(S)], 0)._let_go_of_the_rest()
         assert "residuals_0" not in rank.state_dict()
+
+
+def test_one_rank_says_that_it_plays_on_torch_ops():
+    ours, theirs = pair("DEWA_S-None-scale=0.15-every=3")
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        spread, costs = td.distributed.Distributed(ours), costs_for(9)
+        assert torch.equal(spread.run(costs.to(DEVICE)).cpu(), theirs.run(costs))
+        assert spread.backend == "torch"
+    finally:
+        dist.destroy_process_group()
 
 
 def test_the_benchmark_times_the_learners_and_notices_a_disagreement(kernels, monkeypatch, capsys):

@@ -260,7 +260,7 @@ def test_format_1_still_loads_and_continues():
 
 @pytest.mark.filterwarnings("ignore:Model")
 @pytest.mark.parametrize("kind", ["half_life", "worst", "cohorts", "cold", "unplayed"])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_kind_of_checkpoint_keeps_what_it_showed(kind, version):
     fixture = load_fixture(f"selector-v{version}-kinds.pt")[kind]
     selector = build(fixture["models"], **fixture["options"])

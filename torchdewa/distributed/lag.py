@@ -8,6 +8,7 @@ import collections
 import contextlib
 import copy
 import threading
+import time
 import weakref
 from collections.abc import Callable
 from concurrent import futures
@@ -22,6 +23,7 @@ from .halves import Given, Halves, Reported
 from .messages import Message, from_text, to_text
 from .star import Answer, Begun, RankError, RankLostError, Star, Topic
 from .traffic import TrafficMeter
+from .waiting import WaitWatch
 
 
 class Worker:
@@ -77,6 +79,8 @@ class LaggedDays(RankDays):
         self.worker = Worker()
         self._errors: dict[int, Exception] = {}  # By day. They are the same on every rank.
         weakref.finalize(self, warn_of_unraised, self._errors.values())
+        protocol = halves.engine.protocol
+        self._watch = WaitWatch(lag, protocol.every if protocol.needs_news() else None)
         super().__init__(halves, star, traffic)
 
     @property
@@ -87,15 +91,19 @@ class LaggedDays(RankDays):
     def outlook(self) -> Outlook:
         self._settle_if_idle()
         first = self._outlooks[0]
+        began = time.perf_counter()
         try:
             return first if isinstance(first, Outlook) else first.result()
         except Exception:
             self._errors.clear()
             raise
+        finally:
+            self._watch.waited(time.perf_counter() - began)
 
     def play(self, source: Source, asks: bool) -> Tensor:
         played = self.outlook().pick.clone()
         self._raise_errors(before=self._day - self.lag)
+        self._watch.end_day()
         self._star.connect()
         talks = not self._silent_days
         if self._ahead is not None:
@@ -207,7 +215,8 @@ class LaggedDays(RankDays):
 
     def _raise_errors(self, before: int) -> None:
         """Raise, once, for the days before this one. They have ended on every rank."""
-        due = [self._errors.pop(day) for day in list(self._errors) if day < before]
+        under_way = range(before, self._day)  # A later day is from before a load or a reset.
+        due = [self._errors.pop(day) for day in list(self._errors) if day not in under_way]
         if due:
             raise type(due[-1])("\n".join(map(str, due)))
 

@@ -6,12 +6,11 @@ side keeps some frames posted ahead. A message that outgrows a frame sends its r
 
 import collections
 import datetime
-import itertools
 import struct
 import sys
 import time
-import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import uuid
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,9 +23,6 @@ PADS = sys.platform != "linux"
 FRAME_BYTES = 256 if PADS else 1 << 20
 _LENGTH = struct.Struct("<Q")
 _FRAME_TAG, _REST_TAG = range(2)
-
-# For each job, the links that have been made among some ranks. Those ranks all count alike.
-_COUNTS: "weakref.WeakKeyDictionary[Any, dict[str, Iterator[int]]]" = weakref.WeakKeyDictionary()
 
 
 class Transfer(NamedTuple):
@@ -47,13 +43,7 @@ class Link:
 
     def __init__(self, ranks: Sequence[int], rank: int, timeout: float, window: int) -> None:
         self._timeout = timeout
-        name = "-".join(map(str, ranks))
-        count = _COUNTS.setdefault(dist.group.WORLD, {}).setdefault(name, itertools.count())
-        # `new_group` would need every rank of the job, and its groups end with the default one.
-        store = dist.distributed_c10d._get_default_store()
-        store = dist.PrefixStore(f"torchdewa/{name}/{next(count)}", store)
-        limit = datetime.timedelta(seconds=timeout)
-        self._gloo: Any = dist.ProcessGroupGloo(store, rank, len(ranks), limit)
+        self._gloo = _new_group(ranks, rank, datetime.timedelta(seconds=timeout))
         self._frames = {
             peer: collections.deque(self._expect(peer, _buffer(FRAME_BYTES)) for _ in range(window))
             for peer in ([0] if rank else range(1, len(ranks)))
@@ -123,6 +113,28 @@ def limit_of(group: Any) -> float:
         return float(group._get_backend(group._device_types[0]).options._timeout.total_seconds())
     except (AttributeError, IndexError, RuntimeError):
         return dist.constants.default_pg_timeout.total_seconds()
+
+
+def _new_group(ranks: Sequence[int], rank: int, limit: datetime.timedelta) -> Any:
+    """`dist.new_group` would need all the job's ranks, and its groups end with the default one."""
+    among = "torchdewa/" + "-".join(map(str, ranks))
+    store = dist.PrefixStore(among, dist.distributed_c10d._get_default_store())
+    # A restarted job may find the addresses of its last attempt in the store. So rank 0 makes up a
+    # new name for each group, and each of the others takes that name out of the store.
+    if rank == 0:
+        name = uuid.uuid4().hex
+        for peer in range(1, len(ranks)):
+            store.set(str(peer), name)
+    else:
+        store.wait([str(rank)], limit)
+        name = store.get(str(rank)).decode()
+        store.delete_key(str(rank))
+    try:
+        return dist.ProcessGroupGloo(dist.PrefixStore(name, store), rank, len(ranks), limit)
+    except RuntimeError:
+        for peer in () if rank else range(1, len(ranks)):
+            store.delete_key(str(peer))
+        raise
 
 
 def _buffer(size: int) -> Tensor:

@@ -54,11 +54,14 @@ def as_places(places: np.ndarray) -> np.ndarray:
 
 
 def shortened(values: np.ndarray) -> np.ndarray:
-    """The same numbers, in one or two bytes each if they are all small and whole."""
+    """The same numbers, in a smaller type if one holds them all exactly."""
     largest = max(float(values.max(initial=0)), -float(values.min(initial=0)))
     for short in _SHORT_TYPES:
         if largest <= np.iinfo(short).max and (values.astype(short) == values).all():
             return values.astype(short)
+    if values.dtype == np.float64 and largest <= np.finfo(np.float32).max:
+        single = values.astype(np.float32)
+        return single if (single == values).all() else values
     return values
 
 

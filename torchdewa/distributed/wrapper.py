@@ -28,7 +28,7 @@ from .messages import Message
 from .star import RankError, Star, Topic
 from .traffic import NetworkAccountant, TrafficMeter
 
-_DRIFT = 0.02  # How far the probabilities move, in total variation, before they are sent again.
+_DRIFT = 0.05  # How far the probabilities move, in total variation, before they are sent again.
 _MOST_UNDER_WAY = 64  # Each of these messages has a buffer on the side that receives it.
 
 
@@ -54,7 +54,7 @@ class Distributed(ModuleWithEntries, Joinable):
             `estimates`, `accountant`, `state_dict` and `sync` wait for the days that are under way.
             DEWA-T, DEWA-F, Exp3, the -P forms and DEWA-S with `center` or `reports` need each
             answer before their next report: give them an `every` that spans a round trip.
-        share_probs: Let every rank read `probs`. They are sent once they have moved by 0.02 in
+        share_probs: Let every rank read `probs`. They are sent once they have moved by 0.05 in
             total variation, and are the same on every rank. With a `lag` they are as old as
             `expert`.
 

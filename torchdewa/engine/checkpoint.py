@@ -127,7 +127,10 @@ def load(engine: Engine, settings: Mapping[str, Any], saved: Mapping[str, Any]) 
     version, theirs = read_header(saved, FORMAT_VERSION)
     changed = differences(dict.fromkeys(theirs) | dict(settings), theirs)
     if changed:
-        raise refusal(f"it is of a learner with {changed}. Build this learner the same way")
+        cure = "Build this learner the same way"
+        if theirs.get("s", engine.s) != engine.s:
+            cure += f". For another number of servers, load it and take `resized({engine.s})`"
+        raise refusal(f"it is of a learner with {changed}. {cure}")
     blank = engine.protocol.start(0, engine.dtype)
     if version >= 6:
         blank = engine.protocol.with_runs_apart(blank)

@@ -230,7 +230,7 @@ class Mixture(torch.nn.Module):
             raise RuntimeError("Only a mixture with a `learner` counts words. Give it one.")
 
         def tally() -> Tensor:
-            both_ways = learner._tally().clone()
+            both_ways = learner.accountant._totals().clone()
             both_ways[UPDATE] += self._state["updates"].to(both_ways.device)
             return both_ways
 
