@@ -51,7 +51,8 @@ class Distributed(ModuleWithEntries, Joinable):
         log_dir: A TensorBoard run, in which rank 0 logs the traffic and the leaders. That takes no
             extra messages.
         lag: Play each pick this many days late, so that `step` need not wait for the exchange.
-            `estimates`, `accountant`, `state_dict` and `sync` wait for the days that are under way.
+            `estimates`, `accountant`, `state_dict` and `sync` wait for the days that are under way,
+            and so does `probs` unless it is shared.
             DEWA-T, DEWA-F, Exp3, the -P forms and DEWA-S with `center` or `reports` need each
             answer before their next report: give them an `every` that spans a round trip.
         share_probs: Let every rank read `probs`. They are sent once they have moved by 0.05 in
