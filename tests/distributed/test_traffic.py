@@ -70,6 +70,14 @@ def _silent_days(rank, size):
             assert spread.accountant.sent_messages - before == 2 * talks, name
         spread.sync()
         assert_same_learner(spread, single)
+
+    spread = Distributed(ZOO["DEWA_C-3-every=4"]())
+    saved = spread.state_dict()
+    saved["weights_lag"] += 1e3 * (torch.arange(N) != spread.expert)  # Another run's weights.
+    saved["weights_gap"] += 1
+    spread.load_state_dict(saved)
+    with pytest.raises(RankError, match="other picks than rank 0 on a silent day"):
+        spread.run(shard(costs, rank, size))
     return "done"
 
 

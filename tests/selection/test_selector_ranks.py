@@ -53,6 +53,11 @@ def _load(rank, size, folder):
         for _ in range(10):
             selector.step()
         found.append((before, shown(selector)))
+    if dist.is_initialized():
+        selector = selector_on([]).distribute()
+        selector.add_shard(list(SITES)[rank], 0.5)
+        with pytest.warns(RuntimeWarning, match="Add it before `distribute`"):
+            selector.load_state_dict(torch.load(folder / "0.pt"))
     lists = td.Selector(MODELS, [0.5], max)
     lists = lists.distribute() if dist.is_initialized() else lists
     with pytest.warns(RuntimeWarning, match="Several ranks have had a shard named 0"):

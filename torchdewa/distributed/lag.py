@@ -205,7 +205,7 @@ class LaggedDays(RankDays):
                 job()
         except Exception as error:
             if not isinstance(error, RankLostError):
-                cure = "With a `lag`, wrap the learner anew on every rank after this."
+                cure = "With a `lag`, the job has to start again from a checkpoint after this."
                 broken = RankError(f"{self._star.describe(error)} {cure}")
                 broken.__cause__ = error
                 self._star.break_with(broken)

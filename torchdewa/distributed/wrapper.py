@@ -212,9 +212,12 @@ class Distributed(ModuleWithEntries, Joinable):
         self.learner._guard.before_change()
         self._days.rearrange(make, *arguments)
 
+    @exclusive
     def reset(self) -> None:
         """Go back to before the first day. Call it on every rank."""
         self.learner.reset()
+        if self.share_probs:
+            self._days.rearrange(None)
 
     @property
     def expert(self) -> Tensor:
