@@ -41,7 +41,7 @@ def test_float32_state_needs_no_float64(build):
 
 
 def test_costs_from_another_device_take_the_kernels_with_one_warning(monkeypatch):
-    learner, costs = ZOO["DEWA_S-4"](validate=False), costs_for(3)
+    learner, costs = ZOO["DEWA_S-4"](validate=False, backend="fused"), costs_for(3)
     arriving, expected = iter(costs.split(1)), ZOO["DEWA_S-4"]().run(costs)
     monkeypatch.setattr(torch_ops, "move", lambda *_: next(arriving))
     with pytest.warns(RuntimeWarning, match="copied whole.*device='meta'") as caught, Ops() as ops:
