@@ -82,9 +82,13 @@ class Halves:
 
     def nothing(self) -> Given:
         """A day on which this rank's servers are absent."""
-        size = len(self.servers)
-        costs = self.engine.state.tally.new_zeros((), dtype=torch.float32)
-        return Given(costs.expand(1, self.engine.n, size), costs.bool().expand(1, size))
+        costs = self._zeros(len(self.servers))
+        return Given(costs, costs[:, 0].bool())
+
+    def _zeros(self, servers: int) -> Tensor:
+        """A day's costs, `[1, n, servers]`, which take no memory."""
+        zero = self.engine.state.tally.new_zeros((), dtype=torch.float32)
+        return zero.expand(1, self.engine.n, servers)
 
     def report(self, given: Given) -> Reported:
         """The servers' half of today. It changes no state."""
@@ -191,9 +195,7 @@ class Halves:
         estimator = engine.estimator
         needs_halves = estimator.on_servers or overrides(estimator, Estimator, "follow")
         if not (heard or needs_halves):  # This silent day is like any in one process.
-            costs = self.nothing().costs
-            assert isinstance(costs, Tensor)
-            engine.backend.play(costs.new_zeros(()).expand(1, engine.n, engine.s), None, None)
+            engine.backend.play(self._zeros(engine.s), None, None)
             return {name: engine.state.memory[name] for name in estimator.shared}
         own = own or self.report(self.nothing())
         mask = None

@@ -257,10 +257,8 @@ class Protocol:
     def rearranged(self, state: State, change: Rearrangement, days: int, servers: range) -> State:
         """The state after a change that follows `days` days. It has the memory of `servers`."""
         # The day before has drawn the coming pick. It is drawn again, with the same number.
-        day = Day(self.shape, self.draw(state, days - 1, 1, servers), days - 1, servers)
+        day = self._day_before(state, days, servers)
         uniform = day._draws.uniform[0, random.PICK]
-        day.memory = dict(state.memory)
-        day.old_weights = state.weights
         day.weights = self.weighing.rearranged(state.weights, change, uniform)
         day.awake = day.weights.get("awake")
         self.estimator.rearrange(change.restarted, change.like, day)
@@ -277,14 +275,19 @@ class Protocol:
             whole = fresh[name].expand(*memory[name].shape[:-1], -1).clone()
             whole[..., held.start : held.stop] = memory[name]
             memory[name] = whole
-        servers = range(self.estimator.s)
-        day = Day(self.shape, self.draw(state, days - 1, 1, servers), days - 1, servers)
+        day = self._day_before(state, days, range(self.estimator.s))
         day.memory = self.start(seed, state.dtype()).memory
+        self.estimator.take_over(memory, day)
+        return state._replace(memory=day.memory)
+
+    def _day_before(self, state: State, days: int, servers: range) -> Day:
+        """The last of `days` days, with the state that it has left."""
+        day = Day(self.shape, self.draw(state, days - 1, 1, servers), days - 1, servers)
+        day.memory = dict(state.memory)
         day.weights = state.weights
         day.old_weights = state.weights
         day.awake = state.weights.get("awake")
-        self.estimator.take_over(memory, day)
-        return state._replace(memory=day.memory)
+        return day
 
     def probs(self, state: State) -> Tensor:
         """What the coming picks were drawn from: `[replicas, n]`."""
