@@ -24,8 +24,8 @@ import torch
 from sklearn.tree import DecisionTreeClassifier
 
 import torchdewa as td
-from torchdewa.selection.fingerprints.content import ExampleReader
-from torchdewa.selection.fingerprints.models import CodeReader, ModelReader
+from torchdewa.selection.scoring.fingerprints.content import ExampleReader
+from torchdewa.selection.scoring.fingerprints.models import CodeReader, ModelReader
 
 PROMPT = "Be brief."
 
@@ -248,7 +248,7 @@ def test_nothing_is_unpickled_and_no_error_escapes():
 
 PINNED = """
 import dataclasses, datetime, functools, numpy
-from torchdewa.selection.fingerprints.models import ModelReader
+from torchdewa.selection.scoring.fingerprints.models import ModelReader
 
 @dataclasses.dataclass
 class Prompt:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torchdewa as td
 from tests.helpers.zoo import assert_same_state
-from torchdewa.selection.rounds import packing, plan, sums
+from torchdewa.selection.selector.rounds import packing, plan, sums
 
 N, S = 40, 17
 

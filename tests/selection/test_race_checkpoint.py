@@ -26,7 +26,7 @@ import torchdewa as td
 from tests.helpers.paths import FIXTURES
 from tests.helpers.races import Counted, most_wrong, table_of
 from tests.helpers.zoo import load_fixture
-from torchdewa.selection.storage.file import File
+from torchdewa.selection.race.store.file import File
 
 TABLE = table_of()
 PROMPTS = {f"p{i}": i for i in range(12)}

@@ -13,11 +13,11 @@ import pytest
 import torchdewa as td
 from tests.helpers.races import gate_on, most_wrong, race_on, table_of, with_errors
 from tests.helpers.zoo import assert_mean
-from torchdewa.selection.betting import bet
-from torchdewa.selection.betting.ledger import ALONE, Block, Claim, Ledger, PairedTerms
-from torchdewa.selection.betting.row import Row
-from torchdewa.selection.racing.plan import ContestPlan
-from torchdewa.selection.racing.strata import Strata
+from torchdewa.selection.race.betting import bet
+from torchdewa.selection.race.betting.ledger import ALONE, Block, Claim, Ledger, PairedTerms
+from torchdewa.selection.race.betting.row import Row
+from torchdewa.selection.race.plans.plan import ContestPlan
+from torchdewa.selection.race.plans.strata import Strata
 
 pytestmark = pytest.mark.filterwarnings("ignore:`run` scored nothing")
 CONFIDENCE = 0.9

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
 
-from ...selection.scores import hold, read_back
+from ...selection.scoring.scores import hold, read_back
 from ...support.arguments import integer, positive
 
 _OURS = "torchdewa"

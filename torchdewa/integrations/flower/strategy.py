@@ -13,7 +13,7 @@ from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
-from ...selection.names import key_of
+from ...selection.scoring.names import key_of
 from ...selection.selector import Selector
 from ...support.arguments import FilePath, integer
 from . import checkpoint as stored

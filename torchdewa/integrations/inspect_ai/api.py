@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 from inspect_ai import Task
 from inspect_ai.log import EvalLog
 
-from ...selection.gate import Gate
-from ...selection.names import Named
-from ...selection.race import Race
+from ...selection.race import Gate, Race
+from ...selection.scoring.names import Named
 from ...support.arguments import choice, flag, share, warn
 from ...support.text import briefly_listed
 from .fingerprints import identify

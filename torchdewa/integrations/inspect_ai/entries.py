@@ -11,7 +11,7 @@ from inspect_ai import Task, task_with
 from inspect_ai.model import Model, get_model
 from inspect_ai.solver import Solver, prompt_template, system_message
 
-from ...selection.names import by_name, has_names
+from ...selection.scoring.names import by_name, has_names
 
 # These options of `eval` would overrule an entry's own, so they go into each entry instead.
 _MODEL_OPTIONS = ("model", "model_base_url", "model_args")

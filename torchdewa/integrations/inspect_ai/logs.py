@@ -7,8 +7,7 @@ from typing import Any
 from inspect_ai import Task
 from inspect_ai.log import EvalLog, MetadataEdit, ProvenanceData, edit_eval_log, write_eval_log
 
-from ...selection.gate import Gate
-from ...selection.race import Race
+from ...selection.race import Gate, Race
 
 KEY = "torchdewa"  # In a log's metadata. `compare` reads what is under it.
 FORMAT_VERSION = 1

@@ -14,9 +14,8 @@ from inspect_ai import Task, TaskSource, task_with
 from inspect_ai.dataset import MemoryDataset, Sample
 from inspect_ai.log import EvalLog
 
-from ...selection.gate import Gate
-from ...selection.race import Race
-from ...selection.scorer import add_note
+from ...selection.race import Gate, Race
+from ...selection.scoring.scorer import add_note
 from . import entries, logs, samples
 from .feed import SampleFeed, TaskEnded
 from .fingerprints import Entry

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from ...selection import checkpoint
-from ...selection.selector import Selector
+from ...selection.selector import Selector, checkpoint
 from ...support.arguments import integer
 from ...support.stored import read_header, refusal
 from . import internals

@@ -1,0 +1,186 @@
+"""The Race, which finds the best of some fixed models."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any, cast
+
+from ...support import arguments
+from ...support.arguments import FilePath
+from ..scoring.fingerprints.content import short_id
+from . import verdict as sentences
+from .betting.about import TEST_SET
+from .betting.row import Row
+from .contest import NOT_GIVEN, Contest
+from .plans.leaders import RacePlan
+from .plans.on_new_draws import RaceOnNewDraws
+from .plans.on_test_set import RaceOnTestSet
+from .plans.plan import Blocks
+from .plans.rules import Rules
+from .store import questions
+from .store.store import Question
+
+
+class Race(Contest):
+    """Finds the model with the best mean on a test set, and proves it, from few of the scores.
+
+    Once it is `decided`, then with the given `confidence` no model's mean is better than `best`'s
+    by more than `tolerance`. `str(race)` says where it stands.
+
+    Args:
+        models: A dict by name, or a list, whose names are the places.
+        examples: The same, or any sequence such as a dataset. It is read only where it is scored,
+            but for one pass to take its fingerprints for a `checkpoint` or a `state_dict`.
+        score: `score(model, example)` gives a number or a bool, and may be `async`. None, for
+            `ask` and `tell`.
+        maximize: The numbers are scores, not costs.
+        perfect: The best possible score. None is 0 for costs, and 1 for scores. With an infinite
+            one, only scoring everything decides.
+        worst: The worst possible score. With it, none of a few models need be scored in full.
+            Bools imply it.
+        about: Which mean the proof is about. "test set" is that of these examples, with each score
+            taken as fixed. "reruns" is that of many reruns on them, for scores that vary.
+            "population" is that of new examples like them. The last two need `worst`, and may end
+            undecided.
+        top: How many `winners` to find. `decided` is then about that set.
+        tolerance: A model this near the best mean will do.
+        confidence: How sure `decided` is.
+        error_score: "raise", or the score that a call counts as if it raises or keeps giving NaN.
+            Without one, a lasting NaN counts as `worst`, or else as worse than any number.
+        batch_size: If given, `score(model, examples)` gets a list of up to that many, in the test
+            set's order, and returns as many numbers.
+        min_batch: The fewest examples in such a list, unless fewer are left. It is for a `score`
+            that has to load a model. Above 1, `score` gets lists even without `batch_size`.
+        checkpoint: A file that keeps each score as it arrives. Those that it has are not paid for
+            again, unless their model or example has changed.
+        version: Names the way of scoring. Stored scores count only under the same version.
+        fingerprint: True compares the contents of models and examples with the stored ones. False
+            trusts names and places. A function gives the text that identifies a model or an
+            example, or None to leave it to the Race.
+        seed: Fixes every draw. None takes one from torch's global generator if torch is loaded,
+            and otherwise from the operating system.
+        log_dir: A folder for TensorBoard curves by model name.
+        workers: The calls of `score` that may be under way at once, as for a `Selector`.
+        executor: A `concurrent.futures.Executor` to make the calls on.
+
+    Examples:
+        >>> def is_right(threshold, x):
+        ...     return (x > threshold) == (x > 600)
+        >>> race = torchdewa.Race(range(0, 1000, 50), range(1000), is_right, maximize=True, seed=0)
+        >>> race.models[race.run()], race.decided, race.scored < 20 * 1000 / 5
+        (600, True, True)
+    """
+
+    _TAG = "race"
+
+    def __init__(
+        self,
+        models: Mapping[Any, Any] | Iterable[Any],
+        examples: Any,
+        score: Callable[[Any, Any], Any] | None = None,
+        *,
+        maximize: bool = NOT_GIVEN,
+        perfect: float | None = None,
+        worst: float | None = None,
+        about: str = "test set",
+        top: int = 1,
+        tolerance: float = 0.0,
+        confidence: float = 0.95,
+        error_score: float | str = "raise",
+        batch_size: int | None = None,
+        min_batch: int = 1,
+        checkpoint: FilePath | None = None,
+        version: Any = None,
+        fingerprint: bool | Callable[[Any], str | None] = True,
+        seed: int | None = None,
+        log_dir: FilePath | None = None,
+        workers: int | None = None,
+        executor: Executor | None = None,
+    ) -> None:
+        super().__init__(
+            models,
+            examples,
+            score,
+            maximize=maximize,
+            perfect=perfect,
+            worst=worst,
+            about=about,
+            tolerance=tolerance,
+            confidence=confidence,
+            error_score=error_score,
+            batch_size=batch_size,
+            min_batch=min_batch,
+            version=version,
+            fingerprint=fingerprint,
+            seed=seed,
+            workers=workers,
+            executor=executor,
+        )
+        self._top = arguments.integer("top", top, 1, len(self._models))
+        self._open(checkpoint, log_dir)
+
+    def __str__(self) -> str:
+        return sentences.of_race(self._facts(), self._plan())
+
+    def run(self, budget: float = 1.0, *, progress: bool | None = None) -> Any:
+        """Score until `decided`, or until the `budget` is spent. Returns `best`.
+
+        If `score` raises, or you interrupt it, nothing is lost: call `run` again.
+
+        Args:
+            budget: The share of all the pairs that may have been scored in the end, never more.
+                For reruns it may be above 1. Further tries of a failed call are on top of it.
+            progress: Whether to show a bar. None shows one on a terminal or in a notebook.
+        """
+        self._run(budget, progress)
+        return self.best
+
+    async def run_async(self, budget: float = 1.0, *, progress: bool | None = None) -> Any:
+        """`run`, inside a running event loop."""
+        await self._run_async(budget, progress)
+        return self.best
+
+    def tell(self, answers: Mapping[Any, Mapping[Any, Any]]) -> Any:
+        """Take `{model: {example: score}}`, and return `best`.
+
+        Any part of what was asked will do, in any order. If `answers` is refused, nothing changes.
+        """
+        self._tell(answers)
+        return self.best
+
+    @property
+    def best(self) -> Any:
+        """The name of the model that is most likely the best."""
+        return self.winners[0]
+
+    @property
+    def winners(self) -> list[Any]:
+        """The names of the `top` models that are most likely the best, best first."""
+        return [self._recorder.name_at(i) for i in self._plan().ranking()]
+
+    def _plan(self) -> RacePlan:
+        return cast(RacePlan, self._recorder.board.plan)
+
+    def _question(self, ids: Sequence[int]) -> Question:
+        if self._rules.about == TEST_SET:
+            return questions.race_on_test_set(self._sign, self._scale.floor, self._top)
+        return questions.race_on_new_draws(self._rules.about, self._sign, self._top, ids)
+
+    def _make_plan(self, rules: Rules, rows: list[Row], blocks: Blocks) -> RacePlan:
+        ids = [row.id for row in rows]
+        earlier = self._archive.store.recall("winners", self._answer_key(ids)) or []
+        earlier_winners = [[ids.index(model) for model in winners] for winners in earlier]
+        kind = RaceOnTestSet if rules.about == TEST_SET else RaceOnNewDraws
+        return kind(rules, rows, blocks, min(self._top, len(rows)), earlier_winners)
+
+    def _on_decided(self) -> None:
+        """Near ties have several right answers. A question that comes back should get the same."""
+        plan = self._plan()
+        key = self._answer_key([row.id for row in plan.rows])
+        earlier = self._archive.store.recall("winners", key) or []
+        winners = sorted(plan.rows[i].id for i in plan.leaders)
+        if winners and winners not in earlier:
+            self._archive.store.note("winners", key, value=[*earlier, winners])
+
+    def _answer_key(self, ids: Sequence[int]) -> int:
+        settings = sorted(ids), self._top, self._tolerance, self._confidence
+        return short_id(self._question(ids).text, repr(settings))
