@@ -8,6 +8,7 @@ import enum
 import functools
 import logging
 import os
+import random
 import re
 import runpy
 import subprocess
@@ -24,8 +25,8 @@ import torch
 from sklearn.tree import DecisionTreeClassifier
 
 import torchdewa as td
-from torchdewa.selection.scoring.fingerprints.content import ExampleReader
-from torchdewa.selection.scoring.fingerprints.models import CodeReader, ModelReader
+from torchdewa.selection.scoring.fingerprints.parts import digest_of, unread_in
+from torchdewa.selection.scoring.fingerprints.reader import CodeReader, ExampleReader, ModelReader
 
 PROMPT = "Be brief."
 
@@ -80,6 +81,20 @@ def under_a_decorator(value):
     return torch.no_grad()(closure(value))
 
 
+class Worker(logging.Handler):
+    def __init__(self, value):
+        self.value = value
+
+
+def retried(value):
+    return pytest.importorskip("tenacity").retry(closure(value))
+
+
+def client(value):
+    httpx = pytest.importorskip("httpx")
+    return httpx.Client(base_url=f"http://127.0.0.1:{1 + value}", verify=False)
+
+
 KINDS = {
     "plain": Plain,
     "slots": Slotted,
@@ -107,25 +122,33 @@ KINDS = {
     "decorated": under_a_decorator,
     "lambda": lambda value: (lambda x: x < 1) if value else (lambda x: x > 1),
     "method": lambda value: str(value).format,
+    "float": lambda value: [1.0 if value else 1],
+    "order of a dict": lambda value: dict.fromkeys("ab" if value else "ba"),
+    "mode": lambda value: torch.nn.Dropout().train(bool(value)),
+    "seed": lambda value: [random.Random(value), np.random.default_rng(0)],
+    "subclass of a handle": Worker,
+    "attribute of a class": lambda value: type("Case", (), {"label": value})(),
+    "beside handles": lambda value: [value, threading.Lock(), logging.getLogger(), sys.stderr],
+    "retried": retried,
+    "client": client,
 }
 
 
 @pytest.mark.parametrize("reader", [ModelReader, ExampleReader])
 @pytest.mark.parametrize("make", KINDS.values(), ids=KINDS)
 def test_equal_things_match_and_edited_ones_do_not(make, reader):
-    first, same, edited = (reader().fingerprint(make(value)) for value in (0, 0, 1))
-    assert first == same and first.digest != edited.digest and not first.unread
+    first, same, edited = (reader().read(make(value)) for value in (0, 0, 1))
+    assert digest_of(first) == digest_of(same) != digest_of(edited) and not unread_in(first)
 
 
-def model_print(model):
-    return ModelReader().fingerprint(model).digest
+def model_print(model, reader=ModelReader):
+    return digest_of(reader().read(model))
 
 
-def test_order_mode_and_gradients_do_not_count():
-    assert model_print({"a": 1, "b": 2.0}) == model_print({"b": 2, "a": np.int64(1)})
-    used = module(0)
-    used.eval()(torch.ones(2, 2, dtype=torch.bfloat16)).sum().backward()
-    assert model_print(used) == model_print(module(0))
+def test_gradients_do_not_count():
+    used = module(0).eval()
+    used(torch.ones(2, 2, dtype=torch.bfloat16)).sum().backward()
+    assert model_print(used) == model_print(module(0).eval())
 
 
 def test_a_global_that_a_model_reads_counts(monkeypatch):
@@ -156,66 +179,23 @@ def test_code_counts_but_not_its_comments_or_a_file_edited_since_it_was_loaded(t
         sources = [SOURCE, "# A remark.\n" + SOURCE.replace("+ 1", "+ (1)  # One more.")]
         sources += [SOURCE.replace("+ 1", "- 1"), SOURCE.replace("* 2", "* 3")]
         models = [loaded(source, f"{k}.py") for k, source in enumerate(sources)]
-        first, same, *edited = (reader().fingerprint(model) for model in models)
+        first, same, *edited = (model_print(model, reader) for model in models)
         assert first == same and len({first, *edited}) == 3
     running = loaded(SOURCE, "moving.py")
     assert model_print(loaded(sources[2], "moving.py")) != model_print(running)
 
 
-def test_a_model_that_is_a_path_counts_with_its_files(tmp_path):
-    (tmp_path / "weights").write_bytes(b"1")
-    before = model_print(tmp_path), model_print(tmp_path / "weights")
-    (tmp_path / "weights").write_bytes(b"2")
-    assert model_print(tmp_path) not in before and model_print(tmp_path / "weights") not in before
-
-
-class Client:
-    def __init__(self, prompt, max_calls=10):
-        self.prompt = prompt
-        self.max_calls = max_calls
-        self.shot_count = 3
-        self.n_calls = 0
-        self.total_tokens = 0
-        self.history = []
-        self.odometer = 0  # No rule knows this name.
-        self._lock = threading.Lock()
-        self.logger = logging.getLogger(__name__)
-
-    def __call__(self, question):
-        self.n_calls += 1
-        self.total_tokens += 9
-        self.history.append(question)
-        return len(self.prompt) + question % 2
-
-
-def test_bookkeeping_does_not_count_but_settings_do():
-    used = Client("a")
-    used(1)
-    assert model_print(used) == model_print(Client("a")) != model_print(Client("a", max_calls=5))
-    used.shot_count = 4
-    assert model_print(used) != model_print(Client("a"))
-
-
-def test_whatever_scoring_changes_in_a_model_is_bookkeeping(tmp_path):
-    def score(client, question):
-        client.odometer += 1
-        return client(question)
-
-    used = [Client("a"), Client("abc")]
-    td.Race(used, range(50), score, checkpoint=tmp_path / "race.db").run()
-    for models in (used, [Client("a"), Client("abc")]):
-        assert td.Race(models, range(50), score, checkpoint=tmp_path / "race.db").decided
-
-
-def test_what_cannot_be_read_is_said_once_and_a_function_can_stand_in(tmp_path):
+def test_what_cannot_be_read_is_named_once_and_paid_for_again_and_a_function_can_stand_in(tmp_path):
     def race(label, **options):
         examples = [{"id": j, "source": Plain(object())} for j in range(9)]
         examples[0]["source"].label = label
         return td.Race([1, 2], examples, lambda m, _: m, checkpoint=tmp_path / "db", **options)
 
-    with pytest.warns(RuntimeWarning, match="cannot be fingerprinted: object") as caught:
-        race("a").add("more", object())
-    assert len(caught) == 1
+    where = r"cannot be fingerprinted: object \(in an example at \['source'\]._value\)"
+    with pytest.warns(RuntimeWarning, match=where) as caught:
+        (first := race("a")).run()
+        first.add("more", object())
+        assert len(caught) == 1 and race("a").scored == 0
     options = {"fingerprint": lambda x: getattr(x, "label", "") if type(x) is Plain else None}
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -242,13 +222,14 @@ def test_nothing_is_unpickled_and_no_error_escapes():
         def __reduce_ex__(self, protocol):
             raise OSError
 
-    found = ExampleReader().fingerprint([Hostile(), Broken(), nested(0, 500)])
-    assert "Broken" in found.unread and "Hostile" not in found.unread
+    unread = unread_in(ExampleReader().read([Hostile(), Broken(), nested(0, 500)]))
+    assert unread["Broken"] == "[1]" and "Hostile" not in unread
 
 
 PINNED = """
 import dataclasses, datetime, functools, numpy
-from torchdewa.selection.scoring.fingerprints.models import ModelReader
+from torchdewa.selection.race.store.older import format2
+from torchdewa.selection.scoring.fingerprints.reader import ModelReader
 
 @dataclasses.dataclass
 class Prompt:
@@ -259,7 +240,7 @@ class Prompt:
         return [f"{self.text}: {question!r:>{len(shot)}}" for shot in self.shots if not loud]
 
 parts = [Prompt("é"), functools.partial(lambda x, y: x**y, 2), datetime.date.min, numpy.eye(2)]
-print(ModelReader().fingerprint(parts).digest.hex()[:16])
+print(format2.ModelReader().digest(parts).hex()[:16], ModelReader().read(parts).digest.hex()[2:18])
 """
 
 
@@ -269,4 +250,4 @@ def test_a_fingerprint_is_the_same_in_every_process_and_version(hash_seed, tmp_p
     Path(tmp_path / "program.py").write_text(PINNED, "utf-8")
     variables = os.environ | {"PYTHONHASHSEED": hash_seed}
     found = subprocess.check_output([sys.executable, tmp_path / "program.py"], env=variables)
-    assert found.split() == [b"18eb0b9dbcb8acb1"]
+    assert found.split() == [b"18eb0b9dbcb8acb1", b"e7fa9c956a6a5b5e"]

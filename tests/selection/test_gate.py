@@ -75,7 +75,7 @@ def test_without_a_worst_score_a_poor_candidate_still_fails_early():
 
 def test_unknown_says_how_much_more_would_settle_it():
     def build(size):
-        return gate_on(table[:, :size], about="population", tolerance=0.02, seed=seed)
+        return gate_on(table[:, :size], table.item, about="population", tolerance=0.02, seed=seed)
 
     ratios = []
     for seed in range(20):
@@ -123,23 +123,29 @@ def test_with_next_to_no_risk_it_agrees_with_scoring_everything(rows, worst, tol
         pairs = [(i, j) for i, own in asked.items() for j in own]
         for i, j in coin.sample(pairs, coin.randint(1, len(pairs))):
             gate.tell({i: {j: table[i, j]}})
-    costs = table if worst is None else np.nan_to_num(table, nan=worst)
-    failures = np.isnan(costs).sum(1)
-    totals = np.nansum(costs, 1).round(9)
-    limit = failures[0], round(totals[0] + tolerance * table.shape[1], 9)
-    passes = {i: (failures[i], totals[i]) <= limit for i in range(1, len(table))}
-    if gate.scores().cost.notna().any():
-        assert gate.verdicts == {i: "passed" if passes[i] else "failed" for i in passes}
+    room = tolerance * table.shape[1] + 1e-9
+    failures = np.isnan(table).sum(1)
+    least = np.nansum(table, 1)
+    most = np.nan_to_num(table, nan=worst or math.inf).sum(1)
+    for i in range(1, len(table)):
+        if worst is None:  # Fewer failures come first then.
+            fails = (failures[i], least[i]) > (failures[0], least[0] + room)
+        else:
+            fails = most[i] > most[0] + room
+        passes = most[i] <= least[0] + room
+        if gate.scores().cost.notna().any():
+            assert gate.verdicts[i] == ("passed" if passes else "failed" if fails else "unknown")
 
 
 def test_it_has_a_race_s_other_members(tmp_path):
     async def score(model, example):
         return TABLE[model, example]
 
-    gate = gate_on(TABLE[:2], score, tolerance=0.02, log_dir=tmp_path, workers=4)
+    options = {"maximize": True, "tolerance": 0.02}
+    gate = gate_on(TABLE[:2], score, log_dir=tmp_path, workers=4, **options)
     assert asyncio.run(gate.run_async(progress=True)) and gate.metrics()["gate/decided"] == 1
     assert "behind the baseline" in gate.plot().axes[0].get_xlabel()
-    copied = pickle.loads(pickle.dumps(gate_on(TABLE[:2], tolerance=0.02)))
+    copied = pickle.loads(pickle.dumps(td.Gate(range(2), range(1000), **options)))
     copied.load_state_dict(gate.state_dict())
     assert copied.verdicts == {1: "passed"} and copied.scores().equals(gate.scores())
 

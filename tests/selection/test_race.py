@@ -148,7 +148,8 @@ def test_it_shows_a_bar_a_picture_and_curves(tmp_path, capsys):
     board = race.leaderboard()
     assert gaps.get_yticklabels()[0].get_text() == "$x^$"
     assert [patch.get_width() for patch in counts.patches] == board.scored.tolist()
-    assert f"{board.estimate.iloc[0]:.3g}" in [text.get_text() for text in gaps.texts]
+    texts = "".join(text.get_text() for text in gaps.texts)
+    assert f"{board.estimate.iloc[0]:.3g} ({board.estimate_low.iloc[0]:.2g} to" in texts
     assert figure.texts[0].get_text().replace("\n", " ") == str(race)
     assert counts.get_xlabel() == "times scored"
 

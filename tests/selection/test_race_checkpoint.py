@@ -25,6 +25,7 @@ from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_s
 import torchdewa as td
 from tests.helpers.paths import FIXTURES
 from tests.helpers.races import Counted, most_wrong, table_of
+from tests.helpers.stored_objects import EXAMPLES, models_of, race_of_objects
 from tests.helpers.zoo import load_fixture
 from torchdewa.selection.race.store.file import File
 
@@ -34,7 +35,8 @@ QUESTIONS = {f"q{j}": {"id": j, "pixels": torch.tensor([j])} for j in range(300)
 
 
 def build(path, models=PROMPTS, examples=QUESTIONS, score=TABLE.item, front=td.Race, **options):
-    options = {"maximize": True, "seed": 0, "checkpoint": path} | options
+    """The version lets the tests count calls with one scorer, and read the file with another."""
+    options = {"maximize": True, "seed": 0, "checkpoint": path, "version": 1} | options
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The code of `score`")
         return front(models, examples, lambda i, x: score(i, x["id"]), **options)
@@ -87,27 +89,6 @@ def test_only_what_changed_is_paid_for_and_yesterday_is_free(tmp_path, capsys, n
     assert back.decided and back.run() == answer and score.calls.total() == calls
 
 
-def test_scores_count_only_under_their_version_and_a_changed_score_warns_once(tmp_path):
-    def right(model, example):
-        return TABLE[model, example]
-
-    def wrong(model, example):
-        return not TABLE[model, example]
-
-    def race(score, **options):
-        options |= {"maximize": True, "checkpoint": tmp_path / "race.db", "seed": 0}
-        return td.Race([0, 11], range(300), score, **options)
-
-    assert race(right).run() == 0
-    with pytest.warns(RuntimeWarning, match="code of `score` has changed.*new `version`"):
-        assert race(wrong).decided
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert race(wrong).run() == 0
-        assert race(wrong, version=2).scored == 0 and race(wrong, version=2).run() == 1
-        assert race(wrong).decided and race(wrong).best == 0
-
-
 def test_the_direction_may_be_mended_without_paying_again(tmp_path):
     score = Counted(TABLE)
     assert build(tmp_path / "race.db", score=score, maximize=False).run() != "p0"
@@ -143,7 +124,6 @@ def test_copies_of_an_example_have_scores_of_their_own(tmp_path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"examples": list(QUESTIONS.values())}, "none of these examples"),
         ({"perfect": 0.5}, "better than `perfect`"),
         ({"worst": 0.5}, "worse than `worst`"),
     ],
@@ -181,7 +161,7 @@ def test_a_file_of_another_kind_or_in_use_is_refused(tmp_path):
     (tmp_path / "text").write_text("model,score\n" * 20)
     sqlite3.connect(tmp_path / "other").execute("CREATE TABLE notes (text)").connection.close()
     build(tmp_path / "newer")
-    sqlite3.connect(tmp_path / "newer").execute("PRAGMA user_version = 3").connection.close()
+    sqlite3.connect(tmp_path / "newer").execute("PRAGMA user_version = 4").connection.close()
     build(tmp_path / "whole").run()
     (tmp_path / "cut").write_bytes((tmp_path / "whole").read_bytes()[:-9000])
     causes = {"text": "not a database", "other": "another program", "newer": "Upgrade"}
@@ -197,11 +177,10 @@ def test_a_file_of_another_kind_or_in_use_is_refused(tmp_path):
 def test_a_copy_without_its_log_has_the_scores_and_says_that_the_last_may_lack(tmp_path):
     def score(model, example):
         if counted.calls.total() == 5:
-            # Closing a file in this process would drop SQLite's lock, which no one else needs here.
             shutil.copy(tmp_path / "race.db", tmp_path / "copy.db")
             raise InterruptedError
         if counted.calls.total() == 4:
-            race._archive.store.file._next_move = 0  # As after any call that is not instant.
+            race._state.archive.store.file._next_move = 0  # As after any call that is not instant.
         return counted(model, example)
 
     counted = Counted(TABLE)
@@ -256,14 +235,39 @@ def test_what_was_asked_may_be_told_after_a_restart(tmp_path):
     assert best == "p0"
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_format_2_keeps_the_scores_of_any_kind_of_model_but_not_across_an_edit(tmp_path):
+    path = shutil.copy(FIXTURES / "race-v2-objects.db", tmp_path)
+    for version, examples in itertools.product([None, "second", None], [EXAMPLES[:3], EXAMPLES]):
+        race = race_of_objects(path, models_of(0), examples, version)
+        assert race.scored == len(race.models) * len(examples) and race.decided
+
+    # Format 2 would have missed these two edits.
+    edited = race_of_objects(path, models_of(0.0), [(1.0, "a"), *EXAMPLES[1:]], None)
+    assert set(edited.leaderboard().scored) == {0} | {len(EXAMPLES) - 1}
+    fresh = shutil.copy(FIXTURES / "race-v2-objects.db", tmp_path / "fresh.db")
+    assert race_of_objects(fresh, models_of(1), EXAMPLES, None).leaderboard().scored.max() == 0
+
+
+def test_the_first_scorer_takes_over_an_old_file_s_scores_and_a_second_does_not(tmp_path):
+    def race(score):
+        return td.Race(PROMPTS, QUESTIONS, score, maximize=True, checkpoint=path)
+
+    path = shutil.copy(FIXTURES / "race-v2.db", tmp_path)
+    with pytest.warns(RuntimeWarning, match="code of `score` has changed, and the 180 stored"):
+        assert race(max).scored == 180
+    assert race(min).scored == 0 and race(max).scored == 180
+
+
 def stored_races(name, tmp_path, **options):
+    options |= {"version": None}
     stored = build(shutil.copy(FIXTURES / f"{name}.db", tmp_path), **options)
     loaded = build(None, **options)
     loaded.load_state_dict(load_fixture(f"{name}.pt"))
     return stored, loaded, build(tmp_path / f"{name}.db", **options)
 
 
-@pytest.mark.parametrize(("name", "count"), [("race-v1", 612), ("race-v2", 180)])
+@pytest.mark.parametrize(("name", "count"), [("race-v1", 612), ("race-v2", 180), ("race-v3", 180)])
 def test_each_format_still_loads_and_continues(name, count, tmp_path):
     for race in stored_races(name, tmp_path):
         paid = race.scores()
@@ -289,12 +293,12 @@ def test_format_2_keeps_paired_bets_and_a_gate_s_verdicts(tmp_path):
 
 def test_format_1_migrates_across_edits_and_keeps_the_models_that_are_away(tmp_path):
     path = shutil.copy(FIXTURES / "race-v1.db", tmp_path)
-    whole = build(None)
+    whole = build(None, version=None)
     whole.load_state_dict(load_fixture("race-v1.pt"))
     more = QUESTIONS | {"a new one": {"id": 0}}
-    edited = build(path, {"p0": 7, "p1": 1}, more).leaderboard().scored
+    edited = build(path, {"p0": 7, "p1": 1}, more, version=None).leaderboard().scored
     assert edited.to_dict() == {"p0": 0, "p1": whole.leaderboard().scored["p1"]}
-    assert paid_by(build(path)).equals(paid_by(whole))
+    assert paid_by(build(path, version=None)).equals(paid_by(whole))
 
 
 class Killed(BaseException):

@@ -13,13 +13,14 @@ import pytest
 import torchdewa as td
 from tests.helpers.races import gate_on, most_wrong, race_on, table_of, with_errors
 from tests.helpers.zoo import assert_mean
+from torchdewa.selection.race.about import about_for
 from torchdewa.selection.race.betting import bet
 from torchdewa.selection.race.betting.ledger import ALONE, Block, Claim, Ledger, PairedTerms
 from torchdewa.selection.race.betting.row import Row
 from torchdewa.selection.race.plans.plan import ContestPlan
 from torchdewa.selection.race.plans.strata import Strata
 
-pytestmark = pytest.mark.filterwarnings("ignore:`run` scored nothing")
+pytestmark = pytest.mark.filterwarnings("ignore:`run` scored nothing", "ignore:Model . gave a NaN")
 CONFIDENCE = 0.9
 
 
@@ -32,7 +33,7 @@ def test_the_lone_bet_is_fair_however_poor_the_guesses(runs=3000):
     wealth = []
     for seed in range(runs):
         rival = Row(2, {})
-        ledger = Ledger(rival, {}, math.inf, "test set", 48)
+        ledger = Ledger(rival, {}, math.inf, about_for("test set", 48, None))
         ledger.judge(Claim(bar=costs[1].sum()))
         generator = random.Random(seed)
         for _ in range(2):
@@ -56,10 +57,29 @@ def test_the_paired_bet_is_exactly_fair_over_all_orders(about):
         orders = itertools.permutations(range(2, 7), 4)
     wealth = []
     for order in orders:
-        ledger = Ledger(rows[1], rows, 3.0, about, 7)
+        ledger = Ledger(rows[1], rows, 3.0, about_for(about, 7, None))
         ledger.judge(Claim(frozenset([2]), gap))
         ledger.append(Block(2, [0, 1]))
         ledger.append(Block(2, order, PairedTerms(gap, 3.0, 5)))
+        ledger.settle()
+        wealth.append(math.exp(ledger.balance.wealth))
+    assert np.mean(wealth) == pytest.approx(1, abs=1e-12) and np.std(wealth) > 0.3
+
+
+def test_the_bet_on_groups_of_unequal_sizes_is_exactly_fair():
+    """Each draw is any of three kinds of group. The gap is that of the mean over examples."""
+    kinds = [[1, 0.5, 1, 1], [-1], [-0.5, 0]]  # The differences in each.
+    gap = np.mean(np.concatenate(kinds))
+    differences = np.concatenate(kinds * 3)
+    group_of = np.repeat(range(9), [len(kind) for kind in kinds] * 3)
+    about = about_for("population", len(group_of), group_of)
+    rows = {k: Row(k, dict(enumerate((s * differences).clip(0)))) for k, s in [(1, 1), (2, -1)]}
+    wealth = []
+    for order in itertools.product(range(3), range(3, 6), range(6, 9)):
+        ledger = Ledger(rows[1], rows, 1.0, about)
+        ledger.judge(Claim(frozenset([2]), gap))
+        cells = [cell for group in order for cell in about.examples_of(group)]
+        ledger.append(Block(2, cells, PairedTerms(gap, 3.0, 12)))
         ledger.settle()
         wealth.append(math.exp(ledger.balance.wealth))
     assert np.mean(wealth) == pytest.approx(1, abs=1e-12) and np.std(wealth) > 0.3
@@ -200,6 +220,28 @@ def on_new_draws(front, about, chances, **options):
     return trial
 
 
+def on_documents(front, has_groups=True):
+    """The questions of a document stand or fall together. The second model is 5 points worse."""
+
+    def trial(seed):
+        generator = np.random.default_rng(seed)
+        table = (generator.random((2, 20)) < [[0.7], [0.65]]).repeat(10, axis=1)
+        groups = np.arange(200) // 10 if has_groups else None
+        options = {"about": "population", "tolerance": 0.02, "confidence": CONFIDENCE}
+        contest = front(table, groups=groups, seed=seed, **options)
+        return contest.run() == 1 and contest.decided
+
+    return trial
+
+
+def with_a_flaky_baseline(seed):
+    """The baseline's calls fail just where they would have shown that it is the better one."""
+    table = with_errors(np.random.default_rng(seed), 100, 20, 23) * 1.0
+    table[0, np.flatnonzero(table[0] > table[1])[:3]] = math.nan
+    options = {"maximize": True, "worst": 0, "tolerance": 0.02, "confidence": CONFIDENCE}
+    return gate_on(table, seed=seed, **options).run()
+
+
 TRIALS = {
     "race, one example ahead": race_trial(errors(80, 31, 30)),
     "race, one example ahead of five": race_trial(errors(80, 30, 30, 30, 29, 30, 30)),
@@ -226,6 +268,9 @@ TRIALS = {
     "gate, rare losses": gate_trial(rare_losses, "passed", worst=1),
     "gate, late answers": late_answers(gate_on),
     "gate, stored scores": edited_on_what_was_seen(td.Gate),
+    "race, documents": on_documents(race_on),
+    "gate, documents": on_documents(gate_on),
+    "gate, a flaky baseline": with_a_flaky_baseline,
     "gate, reruns": on_new_draws(td.Gate, "reruns", [0.7, 0.679], tolerance=0.02),
     "gate, population": on_new_draws(td.Gate, "population", [1.0, 0.979], tolerance=0.02),
 }
@@ -247,6 +292,11 @@ def test_wrong_verdicts_stay_within_the_risk(trial):
 def test_each_trial_would_notice_a_looser_threshold(trial, monkeypatch):
     monkeypatch.setattr(bet, "goal", lambda confidence, claims=1: math.log(1.02))
     assert has_too_many_wrong(trial)
+
+
+@pytest.mark.slow
+def test_documents_do_mislead_a_gate_that_is_not_told_of_them():
+    assert has_too_many_wrong(on_documents(gate_on, has_groups=False))
 
 
 @pytest.mark.parametrize(

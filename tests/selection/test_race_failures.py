@@ -96,7 +96,7 @@ def test_a_later_run_tries_lasting_failures_again(kind, workers, tmp_path):
     table = table_of(3)
     counted = Counted(table)
     down = {0}
-    options = {"checkpoint": tmp_path / "race.db", "workers": workers}
+    options = {"checkpoint": tmp_path / "race.db", "workers": workers, "version": 1}
     assert race_on(table, score, **options).run() == 1
     down.clear()
     race = race_on(table, score, **options)
@@ -120,8 +120,59 @@ def test_if_every_call_fails_it_stops_early_with_the_cause(options, size, front)
     with pytest.raises(RuntimeError, match=cause):
         contest.run()
     assert not contest.decided and str(contest).startswith("Undecided")
-    # Without a bound, a Gate begins by scoring its baseline in full.
-    assert len(calls) < 150 or (front is gate_on and "worst" not in options)
+    assert len(calls) < 150
+
+
+@pytest.mark.parametrize("workers", [1, 4])
+@pytest.mark.parametrize("about", ["test set", "population", "reruns"])
+@pytest.mark.parametrize("works_for", [0, 10])
+@pytest.mark.parametrize("options", [{}, {"worst": 0}, {"error_score": 0}])
+def test_a_baseline_that_is_down_passes_no_candidate(options, works_for, about, workers):
+    def score(model, example):
+        calls[model] += 1
+        if model == 1 or calls[0] <= limit:
+            return table[model, example]
+        if "error_score" in options:
+            raise ConnectionError
+        return math.nan
+
+    table = with_errors(np.random.default_rng(0), 2000, 200, 700)
+    calls = collections.Counter()
+    limit = works_for
+    gate = gate_on(table, score, about=about, workers=workers, version=1, **options)
+    assert gate.run() is False and gate.verdicts == {1: "unknown"} and calls.total() < 300
+    assert "Calls failed for 0 (" in repr(gate)
+    limit = math.inf
+    assert not gate.run() and gate.verdicts == {1: "failed"}
+
+
+def test_without_a_bound_a_baseline_that_is_down_passes_no_candidate_either():
+    table = np.array([[math.nan] * 500, [0.7] * 500])
+    gate = gate_on(table)
+    assert not gate.run() and gate.verdicts == {1: "unknown"} and gate.scored < 100
+
+
+@pytest.mark.parametrize("worst", [1, None])
+def test_a_kind_error_score_does_not_pass_a_candidate_that_fails(worst):
+    table = np.random.default_rng(0).random((2, 300))
+    table[1, ::2] = math.nan
+    gate = gate_on(table, error_score=0, worst=worst)
+    assert not gate.run() and gate.verdicts == {1: "unknown"}
+
+
+def test_a_few_failures_that_could_not_turn_the_verdict_let_a_candidate_pass():
+    table = with_errors(np.random.default_rng(0), 300, 90, 80) * 1.0
+    table[:, :3] = math.nan
+    assert gate_on(table, maximize=True, worst=0, tolerance=0.02).run()
+
+
+@pytest.mark.parametrize("kind", [bool, float])
+def test_a_race_says_when_it_rests_on_a_rival_s_outage(kind):
+    def score(model, example):
+        return math.nan if model == 0 else kind(table[model, example])
+
+    race = race_on(table := table_of(3), score)
+    assert race.run() == 1 and "rests on counting the failed calls of 0 (" in str(race)
 
 
 def test_an_outage_in_the_middle_passes_no_gate():

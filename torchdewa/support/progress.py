@@ -37,3 +37,9 @@ def tracked(items: Collection[Any], progress: bool | None, unit: str) -> Iterato
         for item in items:
             yield item
             shown.update()
+
+
+def say(text: str) -> None:
+    """Print a remark. A warning would fail a test under -W error, though nothing is wrong."""
+    if sys.stderr is not None:
+        print(text, file=sys.stderr)

@@ -1,5 +1,6 @@
 """Keep users' names as text in whatever is written."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 
@@ -37,6 +38,17 @@ def shortened(text: str, width: int) -> str:
         return text
     tail = width // 3
     return f"{text[: width - tail - 1]}…{text[-tail:]}"
+
+
+def with_interval(value: float, low: float, high: float) -> str:
+    """Such as "0.793 (0.74 to 0.84)", with as many digits as it takes to tell the ends apart."""
+    if not low < high:
+        return "" if math.isnan(value) else f"{value + 0.0:.3g}"
+    digits = 3 if abs(value) >= 1 else 2
+    while digits < 6 and f"{low:.{digits}g}" == f"{high:.{digits}g}":
+        digits += 1
+    ends = " to ".join(f"{end + 0.0:.{digits}g}" for end in (low, high))
+    return f"{value + 0.0:.{max(digits, 3)}g} ({ends})"
 
 
 def counted(count: float, noun: str) -> str:

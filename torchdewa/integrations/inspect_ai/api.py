@@ -8,8 +8,9 @@ from inspect_ai import Task
 from inspect_ai.log import EvalLog
 
 from ...selection.race import Gate, Race
+from ...selection.race.store.record import UNNAMED
 from ...selection.scoring.names import Named
-from ...support.arguments import choice, flag, share, warn
+from ...support.arguments import flag, positive, share, warn
 from ...support.text import briefly_listed
 from .fingerprints import identify
 from .run import InspectRun
@@ -17,7 +18,8 @@ from .run import InspectRun
 # Of the options, these are the Race's or the Gate's. All others are those of `inspect_ai.eval`.
 _OWN_OPTIONS = frozenset(
     """
-    about checkpoint confidence error_score fingerprint maximize perfect seed version workers worst
+    about checkpoint confidence error_score fingerprint groups maximize perfect seed version workers
+    worst
     """.split()
 )
 
@@ -42,9 +44,6 @@ class InspectGate(Gate):
     """
 
     logs: dict[Any, EvalLog]
-
-    def __bool__(self) -> bool:
-        return self._have_all_passed()
 
 
 def race(
@@ -71,10 +70,10 @@ def race(
             a `prompt_template`, and any other is a `system_message`.
         top, tolerance: As for a `Race`.
         budget: As for `Race.run`.
-        **options: `checkpoint`, `version`, `fingerprint`, `confidence`, `about`, `seed`,
-            `workers`, `maximize`, `perfect`, `worst` and `error_score` are the Race's. Scores go
-            from 0 to 1 unless you say otherwise, and higher is better. The other options go to
-            `inspect_ai.eval`, such as `model`, `epochs`, `limit`, `log_dir` and `retry_on_error`.
+        **options: `checkpoint`, `version`, `fingerprint`, `confidence`, `about`, `groups`,
+            `seed`, `workers`, `maximize`, `perfect`, `worst` and `error_score` are the Race's.
+            Scores go from 0 to 1 unless you say otherwise, and higher is better. The other options
+            go to `inspect_ai.eval`, such as `model`, `epochs`, `limit` and `retry_on_error`.
 
     Examples:
         >>> from inspect_ai import Task
@@ -130,15 +129,17 @@ def _run(
     own: dict[str, Any],
     options: Mapping[str, Any],
 ) -> _Contest:
-    budget = share("budget", budget)
     own = own | {name: value for name, value in options.items() if name in _OWN_OPTIONS}
-    # Inspect runs a sample's epochs together, so more epochs take the place of reruns.
-    choice("about", own.get("about", "test set"), "test set", "population")
+    has_reruns = own.get("about") == "reruns"
+    budget = (positive if has_reruns else share)("budget", budget)
     maximize = flag("maximize", own.setdefault("maximize", True))
     own.setdefault("worst", 0.0 if maximize else 1.0)
 
-    run = InspectRun(task, *choices, {k: v for k, v in options.items() if k not in _OWN_OPTIONS})
+    inspects = {name: value for name, value in options.items() if name not in _OWN_OPTIONS}
+    run = InspectRun(task, *choices, inspects, passes=budget if has_reruns else 1)
     own.setdefault("workers", run.workers)
+    if own.get("version") is None:  # The task's scorer is a part of each entry.
+        own["version"] = UNNAMED.strip("'")
     if own.get("fingerprint", True) is True:
         own["fingerprint"] = identify
     contest = kind(run.entries, run.examples, run.score, **own)
@@ -146,11 +147,11 @@ def _run(
         warnings.filterwarnings("ignore", "Model .* gave a NaN")
         contest.logs = run.evaluate(contest, budget, maximize)
     if "error_score" not in own:
-        _warn_of_unscored_samples(contest)
+        _warn_of_unscored_samples(contest, run.last_failure())
     return contest
 
 
-def _warn_of_unscored_samples(contest: Race | Gate) -> None:
+def _warn_of_unscored_samples(contest: Race | Gate, cause: str) -> None:
     leaderboard = contest.leaderboard().to_dict("index")
     counts = [
         f"{row['failures']} of the {row['scored']} of {name!r}"
@@ -160,6 +161,6 @@ def _warn_of_unscored_samples(contest: Race | Gate) -> None:
     if counts:
         warn(
             f"Some samples ended without a score: {briefly_listed(counts, most=8)}. The verdict "
-            "counts each as the worst score, whereas Inspect's own mean leaves it out. Pass "
-            "`retry_on_error` to try them again, or `error_score` to say what they count as."
+            "counts each as a failed call, whereas Inspect's own mean leaves it out. Pass "
+            f"`retry_on_error` to try them again. {cause}".strip()
         )

@@ -15,7 +15,7 @@ from ...selection.scoring.names import by_name, has_names
 
 # These options of `eval` would overrule an entry's own, so they go into each entry instead.
 _MODEL_OPTIONS = ("model", "model_base_url", "model_args")
-_TASK_OPTIONS = ("solver", "epochs")
+_TASK_OPTIONS = ("solver", "epochs", "fail_on_error")
 APPLIED_OPTIONS = _MODEL_OPTIONS + _TASK_OPTIONS
 
 

@@ -35,10 +35,11 @@ def place_in(log: EvalLog) -> int | None:
     return (log.eval.metadata or {}).get(KEY, {}).get("place")
 
 
-def require_success(logs: Mapping[Any, EvalLog]) -> None:
+def require_success(logs: Mapping[Any, EvalLog], last_failure: str) -> None:
     for name, log in logs.items():
         if log.status == "error":
-            cause = log.error.message if log.error else "more samples failed than it tolerates"
+            cause = f"more samples failed than it tolerates. {last_failure}".removesuffix(". ")
+            cause = log.error.message if log.error else cause
             raise RuntimeError(
                 f"Entry {name!r} failed: {cause}. Its log is {log.location}. Mend the cause, or "
                 "pass `retry_on_error` or `fail_on_error=False`. A `checkpoint` keeps the scores."

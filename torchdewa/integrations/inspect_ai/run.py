@@ -5,6 +5,7 @@ import contextvars
 import copy
 import math
 import os
+from collections import Counter
 from collections.abc import Hashable, Mapping
 from concurrent.futures import BrokenExecutor
 from typing import Any
@@ -15,7 +16,6 @@ from inspect_ai.dataset import MemoryDataset, Sample
 from inspect_ai.log import EvalLog
 
 from ...selection.race import Gate, Race
-from ...selection.scoring.scorer import add_note
 from . import entries, logs, samples
 from .feed import SampleFeed, TaskEnded
 from .fingerprints import Entry
@@ -37,18 +37,28 @@ class _Stop(BrokenExecutor):
 class InspectRun(TaskSource):
     """The race runs on Inspect's event loop, from when the first task is ready for samples.
 
+    Args:
+        passes: How often an entry may go through the samples.
+
     Attributes:
         entries, examples: The models and the examples to build the Race or Gate with.
     """
 
     def __init__(
-        self, task: Task, models: Any, solvers: Any, prompts: Any, options: Mapping[str, Any]
+        self,
+        task: Task,
+        models: Any,
+        solvers: Any,
+        prompts: Any,
+        options: Mapping[str, Any],
+        passes: float,
     ) -> None:
         _check(task, options)
         by_id = samples.by_id(task, options.get("limit"))
         self.examples = samples.as_examples(by_id)
         self._tasks = entries.build(task, models, solvers, prompts, options)
         applied = (*entries.APPLIED_OPTIONS, "limit")
+        self._passes = passes
         self._options = {key: value for key, value in options.items() if key not in applied}
         self._options["max_tasks"] = len(self._tasks)  # They wait for each other.
         self.entries = {name: Entry(own, self._options) for name, own in self._tasks.items()}
@@ -61,6 +71,7 @@ class InspectRun(TaskSource):
         }
         self._headlines = {name: Headline(own) for name, own in self._tasks.items()}
         self._unscored: dict[tuple[Hashable, samples.SampleId], str] = {}  # With the cause.
+        self._runs: Counter[tuple[Hashable, samples.SampleId]] = Counter()
         self._racing: asyncio.Task[None] | None = None
         self._error: BaseException | None = None
         self._is_finished = False
@@ -83,8 +94,12 @@ class InspectRun(TaskSource):
         sample_id = self._id_of[id(sample)]
         if (name, sample_id) in self._unscored:  # The Race tries again, but Inspect has done so.
             return math.nan
+        self._runs[name, sample_id] += 1
+        count = self._runs[name, sample_id]
         try:
-            ready = await samples.ready_to_run(sample_id, sample)
+            # The ids in a log must differ, so a rerun gets one of its own.
+            own_id = sample_id if count == 1 else f"{sample_id} (run {count})"
+            ready = await samples.ready_to_run(own_id, sample)
             epochs = await self._feeds[name].run(ready)
             value = self._headlines[name].score(epochs)
         except Exception as error:
@@ -93,6 +108,13 @@ class InspectRun(TaskSource):
             causes = [epoch.error.message for epoch in epochs if epoch.error]
             self._unscored[name, sample_id] = causes[0] if causes else "its scorer gave no score"
         return value
+
+    def last_failure(self) -> str:
+        """A sentence with its cause, or nothing."""
+        if not self._unscored:
+            return ""
+        (name, sample_id), cause = next(reversed(self._unscored.items()))
+        return f"The last to fail was sample {sample_id!r} of {name!r}: {cause}"
 
     def evaluate(self, contest: Race | Gate, budget: float, maximize: bool) -> dict[Any, EvalLog]:
         """Run the race inside `inspect_ai.eval`. Returns the logs by entry."""
@@ -108,7 +130,7 @@ class InspectRun(TaskSource):
         by_entry = {name: by_entry[name] for name in self._tasks if name in by_entry}
         if self._error is not None and not isinstance(self._error, TaskEnded):
             raise self._error
-        logs.require_success(by_entry)
+        logs.require_success(by_entry, self.last_failure())
         if not self._is_finished:
             raise KeyboardInterrupt  # Inspect has caught it, and has ended the run.
         metric = next((own.name for own in self._headlines.values() if own.name), None)
@@ -119,6 +141,8 @@ class InspectRun(TaskSource):
         for place, (name, entry) in enumerate(self._tasks.items()):
             task = task_with(copy.copy(entry), dataset=self._feeds[name])
             task.dataset = MemoryDataset([], entry.dataset.name, entry.dataset.location)
+            runs = len(self.examples) * (entry.epochs or 1) * max(self._passes, 1)
+            task.fail_on_error = _as_count(entry.fail_on_error, runs)
             logs.describe(task, name, place, len(self.examples))
             tasks.append(task)
         return tasks
@@ -145,13 +169,19 @@ class InspectRun(TaskSource):
         except _Stop as stop:
             self._error = stop.__cause__
         except Exception as error:
-            if self._unscored:
-                (name, sample_id), cause = next(reversed(self._unscored.items()))
-                add_note(error, f"The last to fail was sample {sample_id!r} of {name!r}: {cause}")
+            if self._unscored and type(error) is RuntimeError:  # Only Inspect knows the cause.
+                error.args = (f"{error} {self.last_failure()}",)
             self._error = error
         finally:
             for feed in self._feeds.values():
                 feed.close()
+
+
+def _as_count(fail_on_error: bool | float | None, runs: float) -> bool | float | None:
+    """Inspect would take a fraction of the few samples raced. It is meant of all the `runs`."""
+    if isinstance(fail_on_error, float) and 0 < fail_on_error < 1:
+        return max(fail_on_error * runs, 1.0)
+    return fail_on_error
 
 
 def _check(task: Any, options: Mapping[str, Any]) -> None:

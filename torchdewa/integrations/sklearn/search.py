@@ -113,6 +113,7 @@ class RaceSearchCV(GridSearchCV):
         finally:
             self.cv = collector.cv
         self.n_splits_ = len(collector.folds)
+        collector.folds = []  # scikit-learn keeps the collector, and a pickle would hold them all.
         if callable(self.refit) and not self.multimetric_:
             self.best_score_ = self.cv_results_["mean_test_score"][self.best_index_]
         return self

@@ -1,7 +1,6 @@
 """What a Race and a Gate share: fixed models on a test set, scored until a proof is complete."""
 
 import contextlib
-import math
 import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -14,20 +13,21 @@ from ...support.arguments import FilePath, warn
 from ...support.events import Events
 from ...support.interrupts import Guard
 from ...support.progress import bar
+from ...support.text import shortened
 from ..scoring.leaderboard import Chooser, Standings
 from ..scoring.names import Named, by_name, name_for
 from ..scoring.scores import require_nested
-from .betting.about import POPULATION, RERUNS, TEST_SET
+from .about import about_for
 from .betting.row import Row
 from .calls import Calls
 from .examples import Examples
-from .plans.plan import Blocks, ContestPlan
+from .plans.plan import ContestPlan
 from .plans.rules import Rules
-from .recorder import CallResult, PlanHooks, Recorder
+from .report import as_code, report
 from .scale import Scale
+from .state import CallResult, RaceState
 from .store.archive import Archive
-from .store.store import Question
-from .verdict import Facts
+from .store.store import Store
 
 if TYPE_CHECKING:
     import pandas
@@ -38,9 +38,8 @@ _BAR = {
     "mininterval": 0.5,
 }
 _ASK_GROWTH = 1 / 16  # `ask` gives this share of the scores so far, or enough for the workers.
-
-
 _LOG_GROWTH = 0.03  # The curves get a point whenever the scores have grown by this share.
+_NAME_WIDTH = 40
 
 
 class _NotGiven(int):
@@ -66,6 +65,7 @@ class Contest(Chooser):
         perfect: float | None,
         worst: float | None,
         about: str,
+        groups: Any,
         tolerance: float,
         confidence: float,
         error_score: float | str,
@@ -81,29 +81,28 @@ class Contest(Chooser):
         if not is_direction_given:
             maximize = False
         super().__init__(score, maximize, tolerance, confidence, workers, executor)
-        self._scale = Scale(self._sign, is_direction_given, perfect, worst, error_score)
-        self._examples = Examples(examples)
+        scale = Scale(self._sign, is_direction_given, perfect, worst, error_score)
+        examples = Examples(examples)
+        group_of = None if groups is None else examples.groups_of(groups)
         min_batch = arguments.integer("min_batch", min_batch)
         self._is_batched = batch_size is not None or min_batch > 1
-        self._rules = Rules(
-            size=self._examples.size,
-            about=arguments.choice("about", about, TEST_SET, RERUNS, POPULATION),
+        rules = Rules(
+            size=examples.size,
+            about=about_for(about, examples.size, group_of),
             tolerance=self._tolerance,
             confidence=self._confidence,
-            batch_size=_batch_size(batch_size, min_batch, self._examples.size),
+            batch_size=_batch_size(batch_size, min_batch, examples.size),
             min_batch=min_batch,
             seed=arguments.seed_from(seed),
-            has_floor=self._scale.floor > -math.inf,
+            sign=scale.sign,
+            floor=scale.floor,
         )
-        if about != TEST_SET and not self._rules.has_floor:
+        if not (rules.about.is_finite or rules.has_floor):
             raise ValueError(f"With about={about!r}, `perfect` must be a finite number.")
         if not callable(fingerprint):
             fingerprint = arguments.flag("fingerprint", fingerprint)
-        self._archive = Archive(self._models, self._examples, score, fingerprint, _text_of(version))
-        hooks = PlanHooks(self._question, self._make_plan, self._on_decided)
-        self._recorder = Recorder(
-            self._models, self._examples, self._rules, self._scale, self._archive, hooks
-        )
+        archive = Archive(self._models, examples, scale, score, fingerprint, _text_of(version))
+        self._state = RaceState(self._models, examples, rules, scale, archive, self._make_plan)
         self._removed_names: dict[str, Hashable] = {}
 
         for name, model in by_name("models", models).items():
@@ -113,45 +112,55 @@ class Contest(Chooser):
 
     def _open(self, checkpoint: FilePath | None, log_dir: FilePath | None) -> None:
         """The end of the constructor. It comes after all the checks, since it touches files."""
-        self._archive.add(self._models.items)
+        self._state.archive.add(self._models.items)
         if checkpoint is not None:
-            self._archive.open_file(checkpoint, self._recorder.check_stored)
+            self._state.archive.open_file(checkpoint)
         self._events = None if log_dir is None else Events(log_dir, thinning=_LOG_GROWTH)
+
+    def __str__(self) -> str:
+        return self._sentences(self._shown_names(_NAME_WIDTH))
+
+    def report(self) -> str:
+        """Markdown for a pull request: the verdict, a table, and the examples that differ most.
+
+        Names and examples are in code spans, so that they stay text.
+        """
+        verdict = self._sentences([as_code(name) for name in self._models.names.values()])
+        return report(self._state, self._title(), verdict, self._standings()[1])
 
     def ask(self) -> dict[Any, list[Any]]:
         """What to score next, by name: `{model: [example, ...]}`. It is empty at the end.
 
         A pair is asked for again until it is told, or is no longer needed.
         """
-        wanted: dict[int, dict[int, None]] = {}
-        with Guard(), self._recorder.opened():
-            plan = self._recorder.board.plan
-            plan.release()
-            spent = plan.spent()
-            busy = self._scorer.workers * self._usual_call_size()
-            lacking = max(int(spent * _ASK_GROWTH), busy, len(self._recorder.keys) - spent)
-            while job := self._recorder.next(sys.maxsize, draw=lacking > 0):
-                self._archive.store.require_writable()
+        state = self._state
+        wanted: dict[int, set[int]] = {}
+        with state.archive.store.turn(), Guard(), state.opened():
+            state.plan.release()
+            spent = state.plan.spent()
+            busy = self._scorer.workers * state.rules.usual_call_size
+            lacking = max(int(spent * _ASK_GROWTH), busy, len(self._models) - spent)
+            while job := state.next(sys.maxsize, draw=lacking > 0):
+                state.archive.prepare_to_pay()
                 i, cells = job
-                self._recorder.board.store_asked(i, cells)
-                wanted.setdefault(i, {}).update(dict.fromkeys(c % self._rules.size for c in cells))
+                state.note_asked(i, cells)
+                wanted.setdefault(i, set()).update(cell % state.rules.size for cell in cells)
                 lacking -= len(cells)
         return {
-            self._recorder.name_at(i): [self._examples.name(place) for place in sorted(wanted[i])]
+            state.name_at(i): [state.examples.name(place) for place in sorted(wanted[i])]
             for i in sorted(wanted)
         }
 
     @property
     def decided(self) -> bool:
         """Whether the answer is proved."""
-        board = self._recorder.board
-        has_only_failures = board.scored > 0 and board.good == 0
-        return board.plan.decided and not has_only_failures
+        state = self._state
+        return state.plan.decided and (state.scale.has_scores or not state.scored)
 
     @property
     def scored(self) -> int:
         """The scores so far that count for these examples, also those of models that have left."""
-        return self._recorder.board.scored + self._recorder.scored_elsewhere
+        return self._state.count_scores()
 
     def scores(self) -> "pandas.DataFrame":
         """All that `scored` counts: a row of `model`, `example`, and `score` or `cost`.
@@ -163,10 +172,10 @@ class Contest(Chooser):
         models: list[Any] = []
         examples: list[Any] = []
         values = []
-        for key, model_id in self._archive.all_ids().items():
-            cells, scores = self._recorder.answers_of(model_id)
+        for key, model_id in self._state.archive.all_ids().items():
+            cells, scores, _ = self._state.answers_of(model_id)
             models += [self._name_of(key)] * len(cells)
-            examples += map(self._examples.name, cells.tolist())
+            examples += map(self._state.examples.name, cells.tolist())
             values.append(scores)
         column = "score" if self._sign < 0 else "cost"
         return pandas.DataFrame({"model": models, "example": examples, column: np.hstack(values)})
@@ -175,98 +184,105 @@ class Contest(Chooser):
         """Add a model. All that was paid for the others still counts."""
         key = self._models.add(name, model)
         try:
-            self._archive.add({key: model})
+            self._state.archive.add({key: model})
         except BaseException:
             self._models.remove(name)
             raise
         self._scorer.forget()
-        self._recorder.reset()
+        self._state.reset()
 
     def remove(self, name: Hashable) -> None:
-        """Take a model out. Its scores count again if the same model is added under that name."""
+        """Take a model out. Its scores count again if the same model is added."""
         model = self._models.items.get(self._models.key(name))
         key = self._models.remove(name, keep_one=True)
-        self._archive.remove(key, model)
+        self._state.archive.remove(key, model)
         self._removed_names[key] = name
-        self._recorder.reset()
+        self._state.reset()
 
     def state_dict(self) -> dict[str, "Tensor"]:
         """All that was paid for, and the proof so far. The models and examples are not in it."""
-        return self._archive.state_dict()
+        return self._state.archive.state_dict()
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Take over its scores, as from a `checkpoint`. What has changed is scored again."""
-        self._archive.load_state_dict(state_dict, self._recorder.check_stored)
-        self._recorder.reset()
+        try:
+            self._state.archive.load_state_dict(state_dict)
+        finally:  # A warning may have raised after the store was replaced.
+            self._state.reset()
 
-    def _usual_call_size(self) -> int:
-        """A batch that could take the whole test set says nothing about how much to ask for."""
-        rules = self._rules
-        return rules.batch_size if rules.batch_size < rules.size else rules.least_step
-
-    def _question(self, ids: Sequence[int]) -> Question:
+    def _make_plan(self, rules: Rules, rows: list[Row], store: Store) -> ContestPlan:
         raise NotImplementedError
 
-    def _make_plan(self, rules: Rules, rows: list[Row], blocks: Blocks) -> ContestPlan:
+    def _sentences(self, names: Sequence[str]) -> str:
+        """The verdict, with the models' names shown like this."""
         raise NotImplementedError
 
-    def _on_decided(self) -> None:
-        """Called once the answer is proved, before the last scores are saved."""
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _shown_names(self, width: int) -> list[str]:
+        return [shortened(key, width) for key in self._models.names]
 
     def _run(self, budget: float, progress: bool | None) -> None:
-        with Guard() as guard, self._running(budget, progress) as calls:
+        turn = self._state.archive.store.turn()  # Ctrl-C may end the wait for it.
+        with turn, Guard() as guard, self._running(budget, progress) as calls:
             self._scorer.run(calls.next, calls.keep, calls.fail, guard)
 
     async def _run_async(self, budget: float, progress: bool | None) -> None:
-        with self._running(budget, progress) as calls:
+        await self._state.archive.store.await_turn()
+        with self._state.archive.store.turn(), self._running(budget, progress) as calls:
             await self._scorer.run_async(calls.next, calls.keep, calls.fail)
 
     def _tell(self, answers: Mapping[Any, Mapping[Any, Any]]) -> None:
         require_nested(answers, "{model: {example: score}}")
-        with Guard(), self._recorder.opened():
+        state = self._state
+        with state.archive.store.turn(), Guard(), state.opened():
             checked = [self._check_answers(name, scores) for name, scores in answers.items()]
-            self._archive.store.require_writable()
-            outcomes = [self._recorder.take(i, own) for i, own in checked]
-            self._recorder.review()
-        for (i, own), (_, given_up) in zip(checked, outcomes, strict=True):
-            self._recorder.remark_on(i, own, given_up)
+            state.archive.prepare_to_pay()
+            for i, result in checked:
+                state.take(i, result)
+            state.review()
         self._log(self.scored, last=self.decided)
 
     def _check_answers(self, name: Hashable, answers: Mapping[Any, Any]) -> tuple[int, CallResult]:
-        rows = self._recorder.board.plan.rows
+        state = self._state
         key = self._models.key(name)
-        if key not in self._recorder.keys:
+        if key not in state.keys:
             kind = type(self).__name__
             raise ValueError(f"`answers` has model {name!r}, which is not in this {kind}.")
-        i = self._recorder.keys.index(key)
+        i = state.keys.index(key)
+        row = state.plan.rows[i]
         # Of an example's pending reruns, the first is answered first.
-        pending = {cell % self._rules.size: cell for cell in sorted(rows[i].pending, reverse=True)}
+        pending = {cell % state.rules.size: cell for cell in sorted(row.pending, reverse=True)}
         cells = []
         for example in answers:
-            place = self._examples.place(example)
+            place = state.examples.place(example)
             if place not in pending:
-                cause = "was told before" if place in rows[i].costs else "was not asked"
+                cause = "was told before" if place in row.costs else "was not asked"
                 raise ValueError(
                     f"`answers` has example {example!r} of model {name!r}, which {cause}. "
                     "Answer what `ask()` returns, once."
                 )
             cells.append(pending[place])
-        checked = self._recorder.read(name, cells, answers.values())
+        checked = state.read(name, cells, answers.values())
         if checked.problem is not None:
             raise checked.problem
         return i, checked
 
     @contextlib.contextmanager
     def _running(self, budget: float, progress: bool | None) -> Iterator[Calls]:
-        is_rerun = self._rules.about == RERUNS
-        budget = (arguments.positive if is_rerun else arguments.share)("budget", budget)
-        pairs = len(self._models) * self._rules.size
+        state = self._state
+        has_reruns = state.rules.about.has_reruns
+        budget = (arguments.positive if has_reruns else arguments.share)("budget", budget)
+        pairs = len(self._models) * state.rules.size
         allowed = arguments.allowed_by(budget, pairs)
-        with self._recorder.opened():
-            plan = self._recorder.board.plan
-            plan.release()
-            self._recorder.allow_passes(budget)
-            spent = plan.spent()
+        with state.opened():
+            if state.archive.notice_edits():
+                state.reset()
+                self._scorer.forget()
+            state.plan.release()
+            state.allow_passes(budget)
+            spent = state.plan.spent()
             with bar(progress, total=max(allowed, pairs), initial=spent, **_BAR) as shown:
 
                 def on_scores(count: int) -> None:
@@ -275,14 +291,14 @@ class Contest(Chooser):
                     if self._events:
                         self._log(self.scored)
 
-                calls = Calls(self._recorder, self._is_batched, max(allowed - spent, 0), on_scores)
+                calls = Calls(state, self._is_batched, max(allowed - spent, 0), on_scores)
                 try:
                     yield calls
                 finally:
-                    if calls.made:
-                        self._archive.note_side_effects()
                     with contextlib.suppress(Exception):  # The first error matters most.
-                        self._archive.store.save()
+                        if calls.made:
+                            state.archive.note_side_effects()
+                        state.archive.store.save()
                 if not shown.disable:
                     shown.set_postfix_str(self._summary(), refresh=False)
         calls.require_some_score()
@@ -291,11 +307,12 @@ class Contest(Chooser):
             warn(self._why_nothing_was_scored(budget, allowed))
 
     def _why_nothing_was_scored(self, budget: float, allowed: int) -> str:
-        spent = self._recorder.board.plan.spent()
-        if spent == len(self._models) * self._rules.size and self._rules.about != RERUNS:
+        rules = self._state.rules
+        spent = self._state.plan.spent()
+        if spent == len(self._models) * rules.size and not rules.about.has_reruns:
             return f"`run` scored nothing, since no example is left. {self}"
         cure = "a larger `budget`"
-        if self._rules.min_batch > 1:
+        if rules.min_batch > 1:
             cure += " or a smaller `min_batch`"
         return (
             f"`run` scored nothing: a budget of {budget:g} allows {allowed:,} scores in all, and "
@@ -308,20 +325,18 @@ class Contest(Chooser):
         return self._removed_names[key] if key in self._removed_names else name_for(key)
 
     def _standings(self) -> tuple[Sequence[str], Standings]:
-        standings = self._recorder.board.plan.standings()
-        estimate = self._scale.signed_scores(standings.estimate)
-        return self._recorder.keys, standings._replace(estimate=estimate, decided=self.decided)
-
-    def _facts(self) -> Facts:
-        failures = sum(self._counts()["failures"])
-        return Facts(self._recorder.keys, failures, self._recorder.board.good > 0)
+        standings = self._state.plan.standings()
+        assert standings.estimate_interval is not None
+        return self._state.keys, standings._replace(
+            decided=self.decided,
+            estimate=self._state.scale.signed_scores(standings.estimate),
+            estimate_interval=self._state.scale.signed_scores(standings.estimate_interval),
+        )
 
     def _counts(self) -> dict[str, Sequence[int]]:
-        board = self._recorder.board
-        return {
-            "scored": [len(row.costs) for row in board.plan.rows],
-            "failures": [len(board.lasting_failures(i)) for i in range(len(self._recorder.keys))],
-        }
+        rows = self._state.plan.rows
+        scored = [len(row.costs) for row in rows]
+        return {"scored": scored, "failures": [len(row.failed) for row in rows]}
 
 
 def _batch_size(batch_size: int | None, min_batch: int, size: int) -> int:

@@ -4,6 +4,9 @@ import numbers
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
+
+from ...support.arguments import plain
 from ..scoring.names import by_name, has_names, key_of
 
 
@@ -47,3 +50,29 @@ class Examples:
 
     def read(self, cell: int) -> Any:
         return self._given[self.name(cell)]
+
+    def groups_of(self, labels: Any) -> np.ndarray:
+        """`[examples]`: each one's group, numbered from 0, for the user's `groups`."""
+        by_example = by_name("groups", labels.tolist() if hasattr(labels, "shape") else labels)
+        if len(by_example) != self.size:
+            raise ValueError(
+                f"`groups` has {len(by_example):,} labels for {self.size:,} examples. "
+                "Give one for each example."
+            )
+        # A Series goes by its index only if the examples have names for that to match.
+        goes_by_name = has_names(labels) and (self.keys is not None or not hasattr(labels, "shape"))
+        if goes_by_name:
+            by_example = {self.place(name): label for name, label in labels.items()}
+        numbering: dict[Hashable, int] = {}
+        group_of = np.empty(self.size, np.int64)
+        for place in range(self.size):
+            label = plain(by_example.get(place))
+            if label is None or repr(label) in ("nan", "<NA>", "NaT"):
+                raise ValueError(f"`groups` has no label for example {self.name(place)!r}.")
+            if not isinstance(label, Hashable):
+                raise TypeError(
+                    f"In `groups`, the label of example {self.name(place)!r} is a "
+                    f"{type(label).__name__}. Give a string, a number or a tuple."
+                )
+            group_of[place] = numbering.setdefault(label, len(numbering))
+        return group_of

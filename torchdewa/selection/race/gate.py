@@ -6,14 +6,14 @@ from typing import Any, cast
 
 from ...support.arguments import FilePath
 from ...support.text import briefly_listed
-from . import verdict as sentences
+from . import verdict
 from .betting.row import Row
 from .contest import NOT_GIVEN, Contest
-from .plans.against_baseline import PASSED, UNKNOWN, GatePlan
-from .plans.plan import Blocks
+from .plans.against_baseline import FAILED, PASSED, UNKNOWN, GatePlan
 from .plans.rules import Rules
-from .store import questions
-from .store.store import Question
+from .store.store import Store
+
+_BRIEF_NAME_WIDTH = 30  # pytest shows only so much of a message.
 
 
 class Gate(Contest):
@@ -21,7 +21,8 @@ class Gate(Contest):
 
     A candidate has "passed" if its mean is at most `tolerance` worse than the baseline's, and has
     "failed" if it is more. Until one of the two is proved, it is "unknown". The `confidence` holds
-    for each verdict, and for `run` giving True. `str(gate)` has the verdicts, gaps and costs.
+    for each verdict, and for `run` giving True. A failed call never helps a candidate to pass.
+    `str(gate)` has the verdicts, gaps and costs, and `bool(gate)` is whether all have passed.
 
     In its `leaderboard`, `behind` is the gap to the baseline, and `status` is the verdict.
 
@@ -31,8 +32,9 @@ class Gate(Contest):
         tolerance: How much worse than the baseline a candidate may be.
         worst: The worst possible score, which bools imply. Without it, the baseline is scored in
             full, and so is a candidate that passes.
-        examples, score, maximize, perfect, about, confidence, error_score, batch_size, min_batch,
-            checkpoint, version, fingerprint, seed, log_dir, workers, executor: As for a `Race`.
+        examples, score, maximize, perfect, about, groups, confidence, error_score, batch_size,
+            min_batch, checkpoint, version, fingerprint, seed, log_dir, workers, executor: As for a
+            `Race`.
 
     Examples:
         >>> def is_right(threshold, x):
@@ -59,6 +61,7 @@ class Gate(Contest):
         perfect: float | None = None,
         worst: float | None = None,
         about: str = "test set",
+        groups: Any = None,
         confidence: float = 0.95,
         error_score: float | str = "raise",
         batch_size: int | None = None,
@@ -79,6 +82,7 @@ class Gate(Contest):
             perfect=perfect,
             worst=worst,
             about=about,
+            groups=groups,
             tolerance=tolerance,
             confidence=confidence,
             error_score=error_score,
@@ -101,12 +105,14 @@ class Gate(Contest):
             raise ValueError("`models` has only the baseline. Give at least one candidate too.")
         self._open(checkpoint, log_dir)
 
-    def __repr__(self) -> str:
-        """The verdicts, since pytest shows this for `assert gate.run(), gate`."""
-        return sentences.of_gate(self._facts(), self._plan(), in_brief=True)
+    def __bool__(self) -> bool:
+        """Whether every candidate has passed so far. It scores nothing."""
+        return all(word == PASSED for word in self.verdicts.values())
 
-    def __str__(self) -> str:
-        return sentences.of_gate(self._facts(), self._plan(), in_brief=False)
+    def __repr__(self) -> str:
+        """The verdicts, since pytest shows this for `assert gate`."""
+        names = self._shown_names(_BRIEF_NAME_WIDTH)
+        return verdict.of_gate(self._plan(), self._state.scale, names, in_brief=True)
 
     def run(self, budget: float = 1.0, *, progress: bool | None = None) -> bool:
         """Score until each candidate has its verdict, or until the `budget` is spent.
@@ -118,17 +124,17 @@ class Gate(Contest):
             True only if every candidate has passed.
         """
         self._run(budget, progress)
-        return self._have_all_passed()
+        return bool(self)
 
     async def run_async(self, budget: float = 1.0, *, progress: bool | None = None) -> bool:
         """`run`, inside a running event loop."""
         await self._run_async(budget, progress)
-        return self._have_all_passed()
+        return bool(self)
 
     def tell(self, answers: Mapping[Any, Mapping[Any, Any]]) -> bool:
         """Take `{model: {example: score}}`, as a `Race` does. Returns what `run` does."""
         self._tell(answers)
-        return self._have_all_passed()
+        return bool(self)
 
     @property
     def baseline(self) -> Any:
@@ -139,9 +145,9 @@ class Gate(Contest):
     def verdicts(self) -> dict[Any, str]:
         """Each candidate's "passed", "failed" or "unknown", by name."""
         verdicts = self._plan().verdicts
-        if not self._recorder.board.good:  # Failures alone prove nothing.
+        if not self._state.scale.has_scores:  # Failures alone prove nothing.
             verdicts = dict.fromkeys(verdicts, UNKNOWN)
-        return {self._recorder.name_at(i): verdict for i, verdict in verdicts.items()}
+        return {self._state.name_at(i): word for i, word in verdicts.items()}
 
     def remove(self, name: Hashable) -> None:
         """Take a candidate out. Its scores count again if the same model comes back."""
@@ -152,17 +158,19 @@ class Gate(Contest):
             raise ValueError(f"{name!r} is the only candidate. Add another before you remove it.")
         super().remove(name)
 
-    def _have_all_passed(self) -> bool:
-        return all(verdict == PASSED for verdict in self.verdicts.values())
-
     def _plan(self) -> GatePlan:
-        return cast(GatePlan, self._recorder.board.plan)
+        return cast(GatePlan, self._state.plan)
 
-    def _question(self, ids: Sequence[int]) -> Question:
-        return questions.gate(self._rules.about, self._sign, self._scale.floor, self._tolerance)
+    def _make_plan(self, rules: Rules, rows: list[Row], store: Store) -> GatePlan:
+        return GatePlan(rules, rows, store, self._state.keys.index(self._baseline_key))
 
-    def _make_plan(self, rules: Rules, rows: list[Row], blocks: Blocks) -> GatePlan:
-        return GatePlan(rules, rows, blocks, self._recorder.keys.index(self._baseline_key))
+    def _sentences(self, names: Sequence[str]) -> str:
+        return verdict.of_gate(self._plan(), self._state.scale, names)
+
+    def _title(self) -> str:
+        if FAILED in self.verdicts.values():
+            return f"Gate: {FAILED}"
+        return f"Gate: {PASSED if self else UNKNOWN}"
 
     def _summary(self) -> str:
         verdicts = list(self.verdicts.values())

@@ -6,18 +6,14 @@ from typing import Any, cast
 
 from ...support import arguments
 from ...support.arguments import FilePath
-from ..scoring.fingerprints.content import short_id
-from . import verdict as sentences
-from .betting.about import TEST_SET
+from . import verdict
 from .betting.row import Row
 from .contest import NOT_GIVEN, Contest
 from .plans.leaders import RacePlan
 from .plans.on_new_draws import RaceOnNewDraws
 from .plans.on_test_set import RaceOnTestSet
-from .plans.plan import Blocks
 from .plans.rules import Rules
-from .store import questions
-from .store.store import Question
+from .store.store import Store
 
 
 class Race(Contest):
@@ -41,6 +37,8 @@ class Race(Contest):
             taken as fixed. "reruns" is that of many reruns on them, for scores that vary.
             "population" is that of new examples like them. The last two need `worst`, and may end
             undecided.
+        groups: A label for each example, as a list or by name. Examples with one label are not
+            independent, and count together in all that is said of new examples.
         top: How many `winners` to find. `decided` is then about that set.
         tolerance: A model this near the best mean will do.
         confidence: How sure `decided` is.
@@ -51,8 +49,9 @@ class Race(Contest):
         min_batch: The fewest examples in such a list, unless fewer are left. It is for a `score`
             that has to load a model. Above 1, `score` gets lists even without `batch_size`.
         checkpoint: A file that keeps each score as it arrives. Those that it has are not paid for
-            again, unless their model or example has changed.
-        version: Names the way of scoring. Stored scores count only under the same version.
+            again, unless their model, their example or `score` has changed.
+        version: Names the way of scoring. Stored scores count only under the same version. None
+            takes the fingerprint of `score`.
         fingerprint: True compares the contents of models and examples with the stored ones. False
             trusts names and places. A function gives the text that identifies a model or an
             example, or None to leave it to the Race.
@@ -82,6 +81,7 @@ class Race(Contest):
         perfect: float | None = None,
         worst: float | None = None,
         about: str = "test set",
+        groups: Any = None,
         top: int = 1,
         tolerance: float = 0.0,
         confidence: float = 0.95,
@@ -104,6 +104,7 @@ class Race(Contest):
             perfect=perfect,
             worst=worst,
             about=about,
+            groups=groups,
             tolerance=tolerance,
             confidence=confidence,
             error_score=error_score,
@@ -117,9 +118,6 @@ class Race(Contest):
         )
         self._top = arguments.integer("top", top, 1, len(self._models))
         self._open(checkpoint, log_dir)
-
-    def __str__(self) -> str:
-        return sentences.of_race(self._facts(), self._plan())
 
     def run(self, budget: float = 1.0, *, progress: bool | None = None) -> Any:
         """Score until `decided`, or until the `budget` is spent. Returns `best`.
@@ -155,32 +153,17 @@ class Race(Contest):
     @property
     def winners(self) -> list[Any]:
         """The names of the `top` models that are most likely the best, best first."""
-        return [self._recorder.name_at(i) for i in self._plan().ranking()]
+        return [self._state.name_at(i) for i in self._plan().ranking()]
 
     def _plan(self) -> RacePlan:
-        return cast(RacePlan, self._recorder.board.plan)
+        return cast(RacePlan, self._state.plan)
 
-    def _question(self, ids: Sequence[int]) -> Question:
-        if self._rules.about == TEST_SET:
-            return questions.race_on_test_set(self._sign, self._scale.floor, self._top)
-        return questions.race_on_new_draws(self._rules.about, self._sign, self._top, ids)
+    def _make_plan(self, rules: Rules, rows: list[Row], store: Store) -> RacePlan:
+        kind = RaceOnTestSet if rules.about.is_finite else RaceOnNewDraws
+        return kind(rules, rows, store, min(self._top, len(rows)))
 
-    def _make_plan(self, rules: Rules, rows: list[Row], blocks: Blocks) -> RacePlan:
-        ids = [row.id for row in rows]
-        earlier = self._archive.store.recall("winners", self._answer_key(ids)) or []
-        earlier_winners = [[ids.index(model) for model in winners] for winners in earlier]
-        kind = RaceOnTestSet if rules.about == TEST_SET else RaceOnNewDraws
-        return kind(rules, rows, blocks, min(self._top, len(rows)), earlier_winners)
+    def _sentences(self, names: Sequence[str]) -> str:
+        return verdict.of_race(self._plan(), self._state.scale, names)
 
-    def _on_decided(self) -> None:
-        """Near ties have several right answers. A question that comes back should get the same."""
-        plan = self._plan()
-        key = self._answer_key([row.id for row in plan.rows])
-        earlier = self._archive.store.recall("winners", key) or []
-        winners = sorted(plan.rows[i].id for i in plan.leaders)
-        if winners and winners not in earlier:
-            self._archive.store.note("winners", key, value=[*earlier, winners])
-
-    def _answer_key(self, ids: Sequence[int]) -> int:
-        settings = sorted(ids), self._top, self._tolerance, self._confidence
-        return short_id(self._question(ids).text, repr(settings))
+    def _title(self) -> str:
+        return "Race: decided" if self.decided else "Race: undecided"

@@ -23,7 +23,7 @@ class Scale:
     def __init__(
         self, sign: float, is_direction_given: bool, perfect: Any, worst: Any, error_score: Any
     ) -> None:
-        self.is_direction_given = is_direction_given
+        self._is_direction_given = is_direction_given
         self.sign = sign
         if perfect is None:
             perfect = 1.0 if sign < 0 else 0.0
@@ -44,7 +44,7 @@ class Scale:
         self._error_score = math.nan
         if self.catches_errors:
             self._error_score = arguments.real("error_score", error_score, '"raise" or a number')
-        fault = self.fault_of(self._error_score) if math.isfinite(self._error_score) else None
+        fault = self.fault_of(self._error_score)
         if fault:
             raise ValueError(f"`error_score` is {self._error_score:g}, which is {fault}")
         self.start_over()
@@ -54,9 +54,9 @@ class Scale:
         self._has_bools = False
         self._highest = -math.inf  # Of the scores times the sign.
 
-    def observe(self, worst_score: float, has_bools: bool) -> bool:
-        """Take note of some scores, by the worst of them. Returns whether the costs change."""
-        highest = self.sign * worst_score
+    def observe(self, score: float, has_bools: bool) -> bool:
+        """Take note of a score. Returns whether the costs change."""
+        highest = self.sign * score
         is_first_bool = has_bools and not self._has_bools
         if highest <= self._highest and not is_first_bool:
             return False
@@ -96,8 +96,8 @@ class Scale:
         return not (self.has_scores or self._is_ceiling_given) and self.floor > -math.inf
 
     def fault_of(self, score: float) -> str | None:
-        """What is wrong with a finite score, and the cure."""
-        if self.floor <= self.sign * score <= self._ceiling:
+        """What is wrong with a score, and the cure. NaN and the infinities are failures."""
+        if self.floor <= self.sign * score <= self._ceiling or not math.isfinite(score):
             return None
         if self.sign * score < _widened(self.floor, -1):
             return (
@@ -110,6 +110,35 @@ class Scale:
                 "score as `worst`, or clip the scores to it."
             )
         return None
+
+    def doubts(self) -> dict[str, str]:
+        """Warnings about what the scores have shown, by topic."""
+        found = {}
+        if self._has_bools and not self._is_direction_given:
+            found["direction"] = (
+                "`score` gives bools, and True counts as a cost, so the fewest Trues win. "
+                "Pass `maximize=True` if True means right, or `maximize=False` if it means wrong."
+            )
+        if self.is_beyond_bools:
+            found["worst"] = (
+                "`score` gives bools, but also a number that is worse than any bool. So the "
+                "worst possible score is unknown, which costs more scores. Give it as `worst`."
+            )
+        return found
+
+    def assumption(self) -> str:
+        """The range that a proof rests on, as a sentence."""
+        low, high = sorted(self.sign * bound + 0.0 for bound in (self.floor, self.ceiling))
+        if math.isfinite(low) and math.isfinite(high):
+            source = "" if self._is_ceiling_given else ", as bools imply"
+            return f"It assumes scores from {low:g} to {high:g}{source}."
+        if math.isfinite(low):
+            return f"It assumes scores of at least {low:g}."
+        return f"It assumes scores of at most {high:g}." if math.isfinite(high) else ""
+
+    def failure_in_words(self) -> str:
+        score = self.score_of_failure
+        return "worse than any score" if math.isnan(score) else f"{score:g}"
 
     @property
     def score_of_failure(self) -> float:

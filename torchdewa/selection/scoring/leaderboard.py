@@ -36,6 +36,7 @@ class Standings(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     status: list[str]
+    estimate_interval: np.ndarray | None = None  # `[n, 2]`
 
     def order(self) -> np.ndarray:
         groups = np.array([_PLACES.get(status, 1) for status in self.status])
@@ -105,6 +106,7 @@ class Chooser:
         | `scored` | The times that it was scored. |
         | `status` | "best", "contender", "beaten", "tied", "new" or "failed". |
         | `failures` | The calls that gave no score. |
+        | `estimate_low`, `estimate_high` | For a Race or a Gate, the interval of `estimate`. |
 
         A model that is "beaten" or "tied" is proved no better than the best, within the tolerance.
         It is "tied" unless it also looks worse by more than that.
@@ -120,6 +122,9 @@ class Chooser:
         columns |= {name: getattr(standings, name) + 0.0 for name in ("behind", "low", "high")}
         counts = self._counts()
         columns |= {"scored": counts.pop("scored"), "status": standings.status, **counts}
+        if standings.estimate_interval is not None:
+            low, high = np.sort(self._sign * standings.estimate_interval + 0.0).T
+            columns |= {"estimate_low": low, "estimate_high": high}
         index = pandas.Index(names, name="model", tupleize_cols=False)
         return Leaderboard(columns, index).iloc[standings.order()]
 

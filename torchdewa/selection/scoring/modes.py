@@ -56,7 +56,7 @@ def _differs_in_training(layer: "nn.Module") -> bool:
     alpha_dropouts = (nn.AlphaDropout, nn.FeatureAlphaDropout)
     batch_norms = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
     lazy_batch_norms = (nn.LazyBatchNorm1d, nn.LazyBatchNorm2d, nn.LazyBatchNorm3d)
-    if not layer.training:
+    if not getattr(layer, "training", False):  # A frozen TorchScript module has no mode.
         return False
     if isinstance(layer, dropouts + alpha_dropouts):
         return layer.p > 0

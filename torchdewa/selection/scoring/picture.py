@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from ...support.arguments import FilePath, integer
 from ...support.text import shortened
+from .table import estimates_of
 
 _GREEN = "#1b7837"
 _ORANGE = "#e08214"
@@ -58,8 +59,10 @@ def draw(
     # The estimates stand between the two panels.
     beside = {"transform": gaps.get_yaxis_transform(), "va": "center"}
     gaps.text(1.02, 1, "estimate", transform=gaps.transAxes, va="bottom")
-    for row, estimate in zip(rows, shown.estimate, strict=True):
-        gaps.text(1.02, row, f"{estimate:.3g}" if np.isfinite(estimate) else "", **beside)
+    for row, estimate in zip(rows, estimates_of(shown, digits=3), strict=True):
+        value, _, interval = estimate.removeprefix("nan").partition(" ")
+        shown_value = gaps.text(1.02, row, value, **beside)
+        gaps.annotate(f" {interval}", (1, 0.5), xycoords=shown_value, va="center", color="grey")
 
     counts.bar_label(counts.barh(rows, shown.scored, color=colours), shown.status, padding=3)
     counts.set(xlim=(0, 1.55 * max(shown.scored.max(), 1)), xlabel="times scored")

@@ -4,15 +4,25 @@ from typing import Any
 
 import pandas
 
-from ...support.text import shortened
+from ...support.text import shortened, with_interval
 
 _WIDTH = 80
 _COLUMNS = ["estimate", "behind", "low", "high", "scored", "status", "failures"]
+_INTERVAL = ["estimate_low", "estimate_high"]
 _LEAST_NAME_WIDTH = 12
 
 
+def estimates_of(board: pandas.DataFrame, digits: int) -> list[str]:
+    """Each with its interval, unless it has none or is exact."""
+    rows = board.reindex(columns=["estimate", *_INTERVAL]).to_numpy()
+    return [
+        with_interval(value, low, high) if low < high else f"{value:.{digits}g}"
+        for value, low, high in rows
+    ]
+
+
 class Leaderboard(pandas.DataFrame):
-    """A DataFrame that shows `low` and `high` beside `behind`, and cuts long names."""
+    """A DataFrame that shows each interval beside its figure, and cuts long names."""
 
     @property
     def _constructor(self) -> Any:
@@ -33,14 +43,14 @@ class Leaderboard(pandas.DataFrame):
 
     def _is_whole(self) -> bool:
         """A table that the user has made from it prints as any other."""
-        if list(self.columns) != _COLUMNS or self.empty:
+        if list(self.columns) not in (_COLUMNS, _COLUMNS + _INTERVAL) or self.empty:
             return False
         return all(pandas.api.types.is_float_dtype(self[name]) for name in _COLUMNS[:4])
 
     def _for_display(self) -> pandas.DataFrame:
         gaps = zip(self["behind"], self["low"], self["high"], strict=True)
         columns = {
-            "estimate": [f"{value:.4g}" for value in self["estimate"]],
+            "estimate": estimates_of(self, digits=4),
             "behind (low to high)": [
                 f"{gap:.3g} ({low:.2g} to {high:.2g})" for gap, low, high in gaps
             ],

@@ -11,9 +11,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from ..about import About
 from . import bet
-from .about import RERUNS, TEST_SET
-from .control_variate import ControlVariate
+from .observers import Observer
 from .row import FAILED, Row
 
 ALONE = 0  # The opponent of a model that is scored by itself, against a known total.
@@ -40,7 +40,7 @@ class PairedTerms(NamedTuple):
 
     margin: float  # The stakes aim to show that the mean difference is above this.
     goal: float
-    horizon: float  # The draws that are expected from here on.
+    horizon: float  # The cells that are expected from here on.
 
 
 class LoneTerms(NamedTuple):
@@ -88,12 +88,12 @@ class Balance:
         self.aimed_wealth = 0.0  # At the blocks' own margins. Stakes must not depend on the claim.
         self.seen = 0.0  # The total cost in the blocks that are `ALONE`.
         self.differences: dict[int, Differences] = {}  # By opponent, as are the next.
-        self.control_variates: dict[int, ControlVariate] = {}
+        self.observers: dict[int, Observer] = {}
 
     def copy(self) -> "Balance":
         other = copy.copy(self)
         other.differences = dict(self.differences)
-        other.control_variates = {id: one.copy() for id, one in self.control_variates.items()}
+        other.observers = {id: one.copy() for id, one in self.observers.items()}
         return other
 
 
@@ -105,24 +105,23 @@ class Ledger:
         rows: All the models of the question, by id.
         span: The greatest possible cost. If it is infinite, paired bets do not count.
         about: What the bets are about.
-        size: Of the test set.
 
     Attributes:
+        doubts_failures: Whether a failed call counts as whatever is worst for this bet. Otherwise
+            it counts as its cost. Set it before the first bet is settled.
         listed: The cells in the blocks against each opponent.
         balance: After all the draws up to the first that is pending.
     """
 
-    def __init__(
-        self, row: Row, rows: Mapping[int, Row], span: float, about: str, size: int
-    ) -> None:
+    def __init__(self, row: Row, rows: Mapping[int, Row], span: float, about: About) -> None:
         self.row = row
         self.blocks: list[Block] = []
         self.listed: defaultdict[int, set[int]] = defaultdict(set)
         self.balance = Balance()
+        self.doubts_failures = False
         self._rows = rows
         self._span = span
         self._about = about
-        self._size = size
         self._claim = Claim()
 
     def counts(self, block: Block) -> bool:
@@ -166,7 +165,7 @@ class Ledger:
                 elif opponent is None:
                     self._settle_alone(balance, block, own_costs[cell])
                 elif cell in opponent.costs:
-                    self._settle_paired(balance, block, own_costs[cell] - opponent.costs[cell])
+                    self._settle_paired(balance, block, cell, opponent)
                 elif not skip_pending:
                     return opponent
                 if balance.wealth > balance.peak:
@@ -190,41 +189,44 @@ class Ledger:
                 balance.wealth += bet.gain(stake, base + gain * cost, unseen)
         balance.seen += cost
 
-    def _settle_paired(self, balance: Balance, block: Block, difference: float) -> None:
+    def _settle_paired(self, balance: Balance, block: Block, cell: int, opponent: Row) -> None:
+        own = self.row.costs[cell]
+        theirs = opponent.costs[cell]
+        if self.doubts_failures:
+            own = 0.0 if cell in self.row.failed else own
+            theirs = self._span if cell in opponent.failed else theirs
+        about = self._about
+        if block.opponent not in balance.observers:
+            balance.observers[block.opponent] = about.observer()
+        # From here on, costs and margins are measured in spans.
+        observed = balance.observers[block.opponent].observe(cell, (own - theirs) / self._span)
+        if observed is None:
+            return
+        difference, least, share = observed
         size, total, squares = balance.differences.get(block.opponent, _NO_DIFFERENCES)
-        difference /= self._span  # From here on, a difference lies between -1 and 1.
-        least = -1.0
-        if self._about == RERUNS:
-            if block.opponent not in balance.control_variates:
-                balance.control_variates[block.opponent] = ControlVariate(self._size)
-            control_variate = balance.control_variates[block.opponent]
-            difference, least = control_variate.adjust(block.cells[balance.draw], difference)
         if block.terms:
             margin, goal, horizon = block.terms
-            aimed_mean = self._mean_of_next(margin, size, total)
+            aimed_mean = about.mean_of_next(margin / self._span, size, total)
             # One imagined difference of full size keeps the first stakes modest.
             mean = total / (size + 1)
             variance = (squares - total * mean + 1) / (size + 1)
             shortfall = goal - balance.aimed_wealth
-            horizon = max(horizon - balance.draw, 1)
+            horizon = max((horizon - balance.draw) * (about.units / about.size), 1)
             stake = bet.stake_for(mean - aimed_mean, variance, shortfall, horizon)
             # The wealth must stay positive under any claim, also if this opponent stops leading.
-            highest_mean = aimed_mean if margin >= 0 else self._mean_of_next(0.0, size, total)
+            highest_mean = aimed_mean if margin >= 0 else about.mean_of_next(0.0, size, total)
             greatest_loss = highest_mean - least
             if stake * greatest_loss > bet.MOST_AT_RISK:
                 stake = bet.MOST_AT_RISK / greatest_loss
-            gain = bet.gain(stake, difference, aimed_mean)
+            gain = bet.gain(stake * share, difference, aimed_mean)
             balance.aimed_wealth += gain
             claimed = self._claim.margin if block.opponent in self._claim.leaders else 0.0
             if claimed != margin:
-                gain = bet.gain(stake, difference, self._mean_of_next(claimed, size, total))
+                claimed_mean = about.mean_of_next(claimed / self._span, size, total)
+                gain = bet.gain(stake * share, difference, claimed_mean)
             balance.wealth += gain
+            # Later stakes should see the draw at the size at which it was bet on.
+            difference -= (1 - share) * (difference - aimed_mean)
         balance.differences[block.opponent] = Differences(
             size + 1, total + difference, squares + difference * difference
         )
-
-    def _mean_of_next(self, margin: float, size: int, total: float) -> float:
-        """The mean of the next difference, in spans, if that of all the differences is `margin`."""
-        if self._about != TEST_SET:
-            return margin / self._span
-        return (margin / self._span * self._size - total) / (self._size - size)

@@ -19,6 +19,7 @@ class Row:
         pending: The cells that were asked and not yet answered. It is a set that keeps its order.
         waiting: Those of them that are not under way.
         total: The sum of the costs that are numbers.
+        failed: The cells whose costs stand for a failed call, whether they are numbers or not.
         failures: How many of the costs are `FAILED`.
     """
 
@@ -27,6 +28,7 @@ class Row:
         self.costs = costs
         self.pending: dict[int, None] = {}
         self.waiting: deque[int] = deque()
+        self.failed: set[int] = set()
         self.total = math.fsum(cost for cost in costs.values() if cost != FAILED)
         self.failures = list(costs.values()).count(FAILED)
 
@@ -37,6 +39,9 @@ class Row:
 
     def was_asked(self, cell: int) -> bool:
         return cell in self.costs or cell in self.pending
+
+    def under_way(self) -> set[int]:
+        return set(self.pending).difference(self.waiting)
 
     def ask(self, cell: int) -> None:
         if cell not in self.costs and cell not in self.pending:
@@ -65,8 +70,3 @@ class Row:
         if not self.failures:
             return cells, costs
         return cells[costs != FAILED], costs[costs != FAILED]
-
-    def failed_cells(self) -> list[int]:
-        if not self.failures:
-            return []
-        return [cell for cell, cost in self.costs.items() if cost == FAILED]

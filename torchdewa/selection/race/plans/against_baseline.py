@@ -2,6 +2,9 @@
 
 Two bets run on the same draws. One is that the candidate is worse by more than the tolerance, and
 one is that it is not. Only one of them can pay wrongly, so each gets the whole risk.
+
+A failed call could have had any score. So a candidate passes only if it would also pass with its
+own failures at the worst score, and with the baseline's at the perfect one.
 """
 
 import math
@@ -11,11 +14,11 @@ import numpy as np
 
 from ...scoring.leaderboard import Standings
 from ..betting import bet
-from ..betting.about import TEST_SET
 from ..betting.ledger import Claim, Ledger
 from ..betting.row import Row
+from ..store.store import Question, Store
 from .gaps import Gaps, draws_to_pay, paired_gaps, within_bounds
-from .plan import Blocks, ContestPlan, Duel
+from .plan import ContestPlan, Duel
 from .rules import Rules
 from .strata import Strata
 
@@ -36,8 +39,10 @@ class GatePlan(ContestPlan):
         verdicts: By the candidate's place.
     """
 
-    def __init__(self, rules: Rules, rows: Sequence[Row], blocks: Blocks, baseline: int) -> None:
-        super().__init__(rules, rows, blocks, bet.goal(rules.confidence))
+    def __init__(self, rules: Rules, rows: Sequence[Row], store: Store, baseline: int) -> None:
+        text = f"gate {rules.about.key} {rules.sign} {rules.floor + 0.0} {rules.tolerance}"
+        question = Question(text, not rules.about.outlives_examples)
+        super().__init__(rules, rows, store, question, bet.goal(rules.confidence))
         self.baseline = baseline
         self._baseline_row = rows[baseline]
         self._bar = math.inf  # A candidate fails with a total above it.
@@ -50,6 +55,7 @@ class GatePlan(ContestPlan):
                 base = self._baseline_row
                 self._to_fail[i] = Duel(self._ledger(row, base), base, rules.tolerance)
                 self._to_pass[i] = Duel(self._ledger(base, row), row, -rules.tolerance)
+                self._to_pass[i].ledger.doubts_failures = True
         self.verdicts = dict.fromkeys(self._to_fail, UNKNOWN)
         self._review()
 
@@ -60,16 +66,24 @@ class GatePlan(ContestPlan):
     def contenders(self) -> Collection[int]:
         return [self.baseline, *self._unknown()]
 
+    def depends_on(self, i: int) -> bool:
+        return i == self.baseline
+
     def gaps(self) -> Gaps:
-        return paired_gaps(self.rows, self.baseline, self.rules, self._goal)
+        """The baseline's failures are left out, since they would flatter the candidates."""
+        base = self._baseline_row
+        rows = list(self.rows)
+        scored = {cell: cost for cell, cost in base.costs.items() if cell not in base.failed}
+        rows[self.baseline] = Row(base.id, scored)
+        return paired_gaps(rows, self.baseline, self.rules, self._goal)
 
     def standings(self) -> Standings:
         """The intervals are cut or widened so that they agree with the verdicts."""
-        level, behind, _, _, margins = self.gaps()
-        behind = within_bounds(level, behind, self.rules)
+        gaps = self.gaps()
+        behind = within_bounds(gaps.level, gaps.behind, self.rules)
         tolerance = self.rules.tolerance
-        low = (behind - margins).clip(-self.rules.span, None)
-        high = (behind + margins).clip(None, self.rules.span)
+        low = (behind - gaps.margins).clip(-self.rules.span, None)
+        high = (behind + gaps.margins).clip(None, self.rules.span)
         status = ["baseline"] * len(self.rows)
         for i, verdict in self.verdicts.items():
             status[i] = verdict
@@ -82,7 +96,9 @@ class GatePlan(ContestPlan):
                 limit = np.minimum if verdict == PASSED else np.maximum
                 for column in (low, behind, high):
                     column[i] = limit(column[i], tolerance)
-        return Standings(self.baseline, self.decided, level + behind, behind, low, high, status)
+        means = gaps.level + behind
+        interval = gaps.interval_of_means(behind, low, high)
+        return Standings(self.baseline, self.decided, means, behind, low, high, status, interval)
 
     def draws_to_settle(self, i: int) -> float:
         """About how many more draws would give this candidate its verdict."""
@@ -93,7 +109,7 @@ class GatePlan(ContestPlan):
         return [i for i, verdict in self.verdicts.items() if verdict == UNKNOWN]
 
     def _review(self) -> None:
-        if self.rules.about == TEST_SET and self._is_complete(self._baseline_row):
+        if self.rules.about.is_finite and self._is_complete(self._baseline_row):
             self._bar = self._baseline_row.exact_total() + self.rules.tolerance * self.rules.size
         for i in self.verdicts:
             for ledger, opponent, margin in (self._to_fail[i], self._to_pass[i]):
@@ -111,7 +127,7 @@ class GatePlan(ContestPlan):
                 self.verdicts[candidate] = self._verdict(candidate)
 
     def _verdict(self, i: int) -> str:
-        certain = self._certain_verdict(i) if self.rules.about == TEST_SET else None
+        certain = self._certain_verdict(i) if self.rules.about.is_finite else None
         if certain is not None:
             return certain
         if self.rows[i].failures != self._baseline_row.failures:
@@ -130,27 +146,39 @@ class GatePlan(ContestPlan):
         base = self._baseline_row
         if row.failures > base.failures:
             return FAILED if self._is_complete(base) else None
-        if row.failures < base.failures:
-            return PASSED if self._is_complete(row) else None
-        least, most = self._range_of_total(row)
-        least_of_base, most_of_base = self._range_of_total(base)
         allowance = self.rules.tolerance * self.rules.size
         allowance += _ROUNDING * (allowance + abs(base.total))
-        if most <= least_of_base + allowance:
+        if self._most_total(row, row.failed) <= self._least_total(base, base.failed) + allowance:
             return PASSED
-        return FAILED if least > most_of_base + allowance else None
+        is_worse = self._least_total(row) > self._most_total(base) + allowance
+        return FAILED if is_worse and row.failures == base.failures else None
 
-    def _range_of_total(self, row: Row) -> tuple[float, float]:
-        unseen = self.rules.size - len(row.costs)
-        if not unseen:
-            return row.total, row.total
-        least = row.total if self.rules.has_floor else -math.inf
-        return least, row.total + unseen * self.rules.span
+    def _least_total(self, row: Row, doubted: Collection[int] = ()) -> float:
+        """The least that the row's total can be, if the costs of these cells are unknown too."""
+        if not self.rules.has_floor and (doubted or not self._is_complete(row)):
+            return -math.inf
+        return row.total - self._total_of(row, doubted)
+
+    def _most_total(self, row: Row, doubted: Collection[int] = ()) -> float:
+        unknown = self.rules.size - len(row.costs) + len(doubted)
+        if not unknown:
+            return row.total
+        worst = self.rules.span
+        if worst == math.inf and self._is_complete(row):
+            # No worst cost is known, so the user's `error_score` stands, unless it is too kind.
+            worst = max([*row.costs.values(), *self._baseline_row.known()[1].tolist()])
+        return row.total - self._total_of(row, doubted) + unknown * worst
+
+    def _total_of(self, row: Row, failed: Collection[int]) -> float:
+        """What these failed calls add to the row's total. They all have one cost."""
+        if not failed or row.failures:
+            return 0.0
+        return len(failed) * row.costs[next(iter(failed))]
 
     def _draw(self) -> bool:
-        if self.rules.about == TEST_SET and not self.rules.may_pair:
+        if self.rules.about.is_finite and not self.rules.may_pair:
             return self._draw_without_span()
-        if self.rules.about == TEST_SET and not self._has_listed_known:
+        if self.rules.about.is_finite and not self._has_listed_known:
             self._has_listed_known = True
             for i in self._unknown():
                 self._list_known(self._to_fail[i])

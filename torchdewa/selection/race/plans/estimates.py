@@ -118,6 +118,6 @@ class MeanEstimator:
         failures = np.zeros(len(known), int)
         for i, row in enumerate(self._rows):
             if row.failures:
-                places = self._places[row.failed_cells()]
+                places = self._places[list(row.failed)]
                 failures[i] = np.count_nonzero(counts[places[places < reach]])
         return means, failures

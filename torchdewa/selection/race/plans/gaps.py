@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..betting.about import TEST_SET
 from ..betting.ledger import Ledger
 from ..betting.row import Row
 from .rules import Rules
@@ -14,8 +13,6 @@ from .rules import Rules
 # With stakes that have to be learnt, a bet takes about this many times the draws of the ideal one.
 _SLOWNESS = 1.5
 _LEAST_LEAD = 0.8  # standard errors. If a gap looks like 0, this is its mean true size.
-
-
 _HUGE = 1e150  # Its square is still finite.
 
 
@@ -23,10 +20,18 @@ class Gaps(NamedTuple):
     """Each model against one of them, the reference: `[n]` each, or NaN if nothing is shared."""
 
     level: float  # The reference's mean cost.
+    level_margin: float  # Half the width of its interval.
     behind: np.ndarray
     errors: np.ndarray  # The standard error of `behind`.
-    deviations: np.ndarray  # The standard deviation of the difference on one example.
+    deviations: np.ndarray  # The standard deviation of the difference on a new example or group.
     margins: np.ndarray  # Half the width of an interval of `behind`.
+
+    def interval_of_means(
+        self, behind: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> np.ndarray:
+        """`[n, 2]`, around `level + behind`. The level and the gap are both estimates."""
+        margins = np.hypot(self.level_margin, np.column_stack([behind - low, high - behind]))
+        return (self.level + behind)[:, None] + margins * [-1, 1]
 
 
 def paired_gaps(rows: Sequence[Row], reference: int, rules: Rules, goal: float) -> Gaps:
@@ -34,21 +39,28 @@ def paired_gaps(rows: Sequence[Row], reference: int, rules: Rules, goal: float) 
     behind, errors, deviations, margins = np.full((4, len(rows)), np.nan)
     for i, row in enumerate(rows):
         own_cells, own_costs = row.known()
-        _, own, theirs = np.intersect1d(own_cells, cells, assume_unique=True, return_indices=True)
-        if not len(own):
-            continue
-        differences = (own_costs[own] - costs[theirs]).clip(-_HUGE, _HUGE)
-        unseen = 1 - len(own) / rules.size if rules.about == TEST_SET else 1.0
-        behind[i] = differences.mean()
-        deviations[i] = differences.std()
-        errors[i] = deviations[i] * math.sqrt(unseen / len(own))
-        # A normal interval, with room for a kind of example that has not come up yet.
-        surprise = rules.span if rules.span < math.inf else np.abs(differences).max()
-        margins[i] = math.sqrt(2 * goal) * errors[i] + surprise * unseen / len(own)
-    if len(costs):
-        margins[reference] = 0.0
-    level = float(costs.mean()) if len(costs) else math.nan
-    return Gaps(level, behind, errors, deviations, margins)
+        shared, own, theirs = np.intersect1d(own_cells, cells, True, return_indices=True)
+        if len(shared):
+            differences = (own_costs[own] - costs[theirs]).clip(-_HUGE, _HUGE)
+            behind[i] = differences.mean()
+            deviations[i] = rules.about.population.spread(shared % rules.size, differences)[0]
+            errors[i], margins[i] = _error_and_margin(shared, differences, rules, goal)
+    if not len(costs):
+        return Gaps(math.nan, math.nan, behind, errors, deviations, margins)
+    margins[reference] = 0.0
+    _, level_margin = _error_and_margin(cells, costs.clip(-_HUGE, _HUGE), rules, goal)
+    return Gaps(float(costs.mean()), level_margin, behind, errors, deviations, margins)
+
+
+def _error_and_margin(
+    cells: np.ndarray, values: np.ndarray, rules: Rules, goal: float
+) -> tuple[float, float]:
+    """A normal interval of the mean, with room for a kind of example that has not come up yet."""
+    deviation, draws = rules.about.spread(cells, values)
+    unseen = 1 - len(values) / rules.size if rules.about.is_finite else 1.0
+    error = deviation * math.sqrt(unseen / draws)
+    surprise = rules.span if rules.span < math.inf else np.abs(values).max()
+    return error, math.sqrt(2 * goal) * error + surprise * unseen / draws
 
 
 def within_bounds(level: float, behind: np.ndarray, rules: Rules) -> np.ndarray:

@@ -9,20 +9,19 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from ...scoring.fingerprints.parts import short_id
 from ...scoring.leaderboard import Standings, status_when_out
 from ..betting.ledger import Balance, Claim, Ledger
 from ..betting.row import Row
+from ..store.store import Question, Store
 from .gaps import Gaps, draws_to_pay, paired_gaps, within_bounds
-from .plan import Blocks, ContestPlan, Duel
+from .plan import ContestPlan, Duel
 from .rules import Rules
 
 # A rival takes the lead only if it is ahead by this share of the tolerance. A change of leader
 # takes the tolerance out of the other models' bets, and so may bring them back in. A higher share
 # avoids more of that, and keeps a worse leader for longer. `benchmarks/few_models.py` measures it.
 _LEAD_TO_TAKE_OVER = 0.5
-
-# The winners of this same question before. They stay the winners while their proof holds.
-EarlierWinners = Sequence[Sequence[int]]
 
 
 class RacePlan(ContestPlan):
@@ -34,10 +33,18 @@ class RacePlan(ContestPlan):
     """
 
     def __init__(
-        self, rules: Rules, rows: Sequence[Row], blocks: Blocks, goal: float, top: int
+        self,
+        rules: Rules,
+        rows: Sequence[Row],
+        store: Store,
+        question: Question,
+        goal: float,
+        top: int,
     ) -> None:
-        super().__init__(rules, rows, blocks, goal)
+        super().__init__(rules, rows, store, question, goal)
         self.top = top
+        settings = sorted(self._by_id), top, rules.tolerance, rules.confidence
+        self._answer_key = short_id(question.text, repr(settings))
         self.leaders: list[int] = []
         self.rivals = set(range(len(rows)))
         self._claim = Claim()
@@ -62,10 +69,12 @@ class RacePlan(ContestPlan):
     def gaps(self, reference: int) -> Gaps:
         return paired_gaps(self.rows, reference, self.rules, self._goal)
 
-    def standings(self) -> Standings:
-        winners = self.ranking()
-        gaps = self.gaps(winners[0])
-        return self._standings(winners, gaps.level, gaps.behind, gaps.margins)
+    def note_answer(self) -> None:
+        """Near ties have several right answers. A question that comes back should get the same."""
+        earlier = self._store.recall("winners", self._answer_key) or []
+        winners = sorted(self.rows[i].id for i in self.leaders)
+        if winners and winners not in earlier:
+            self._store.note("winners", self._answer_key, value=[*earlier, winners])
 
     def draws_to_settle(self) -> float:
         """About how many more draws would decide it. It is infinite if the scores show no lead."""
@@ -76,6 +85,11 @@ class RacePlan(ContestPlan):
                 pairs = (i, leader), (leader, i)
                 needs.append(min(self._draws_to_put_out(*pair) for pair in pairs))
         return max(needs)
+
+    def _earlier_winners(self) -> list[list[int]]:
+        """Those of this same question. They stay the winners while their proof holds."""
+        earlier = self._store.recall("winners", self._answer_key) or []
+        return [[self._place_of[model] for model in winners] for winners in earlier]
 
     def _draws_to_put_out(self, i: int, opponent: int) -> float:
         ledger = self._ledger_against(i, opponent)
@@ -171,13 +185,13 @@ class RacePlan(ContestPlan):
             self._list_known(duel, self._drawn_cells)
         return duel
 
-    def _standings(
-        self, winners: Sequence[int], level: float, behind: np.ndarray, margins: np.ndarray
-    ) -> Standings:
-        """Estimates that agree with what is proved. `level` is the first winner's mean cost."""
-        behind = within_bounds(level, behind, self.rules)
-        low = behind - margins
-        high = behind + margins
+    def standings(self) -> Standings:
+        """Estimates that agree with what is proved."""
+        winners = self.ranking()
+        gaps = self.gaps(winners[0])
+        behind = within_bounds(gaps.level, gaps.behind, self.rules)
+        low = behind - gaps.margins
+        high = behind + gaps.margins
         last = behind[winners[-1]]
         tolerance = self.rules.tolerance
         contenders = self.contenders()
@@ -197,7 +211,9 @@ class RacePlan(ContestPlan):
                 high[i] = max(high[i], low[i])
                 near = max(tolerance, self._room_for_a_tie(i))
                 status.append(status_when_out(behind[i] - last, low[i] - last, near))
-        return Standings(winners[0], self.decided, level + behind, behind, low, high, status)
+        means = gaps.level + behind
+        interval = gaps.interval_of_means(behind, low, high)
+        return Standings(winners[0], self.decided, means, behind, low, high, status, interval)
 
     def _room_for_a_tie(self, i: int) -> float:
         """How far behind a model that is out may look, and yet well be as good as the winner."""

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from ..betting import bet
 from ..betting.ledger import Ledger
 from ..betting.row import Row
-from .leaders import EarlierWinners, RacePlan
-from .plan import Blocks
+from ..store.store import Question, Store
+from .leaders import RacePlan
 from .rules import Rules
 
 
@@ -18,30 +18,26 @@ class RaceOnNewDraws(RacePlan):
     more than one, a model has a ledger against each leader, and all of them must pay.
     """
 
-    def __init__(
-        self,
-        rules: Rules,
-        rows: Sequence[Row],
-        blocks: Blocks,
-        top: int,
-        earlier_winners: EarlierWinners,
-    ) -> None:
+    def __init__(self, rules: Rules, rows: Sequence[Row], store: Store, top: int) -> None:
+        # The leaders were chosen on the draws so far, so a newcomer needs a new start.
+        text = f"race {rules.about.key} {rules.sign} {top} {sorted(row.id for row in rows)}"
+        question = Question(text, not rules.about.outlives_examples)
         # A wrong answer needs one of the true top to lose a bet to one of the others.
         claims = 1 if top == 1 else top * max(len(rows) - top, 1)
         if rules.tolerance == 0:
             claims *= 2  # Either of two equal models could be put out, and neither should be.
-        super().__init__(rules, rows, blocks, bet.goal(rules.confidence, claims), top)
+        super().__init__(rules, rows, store, question, bet.goal(rules.confidence, claims), top)
         for i, row in enumerate(rows):
             if top == 1:
                 self._ledger(row)
             else:
                 for opponent in (*rows[:i], *rows[i + 1 :]):
-                    if blocks((row.id, opponent.id)):
+                    if store.blocks_of(question, (row.id, opponent.id)):
                         self._ledger(row, opponent)
         self._drawn_cells = set()
         for ledger in self._ledgers.values():
             self._drawn_cells.update(*ledger.listed.values())
-        for leaders in (*earlier_winners, self._last_leaders()):
+        for leaders in (*self._earlier_winners(), self._last_leaders()):
             self._set_leaders(leaders)
             if self.decided:
                 break

@@ -19,10 +19,10 @@ import numpy as np
 from ..betting import bet
 from ..betting.ledger import Ledger
 from ..betting.row import Row
+from ..store.store import Question, Store
 from .estimates import Estimates, MeanEstimator
 from .gaps import Gaps
-from .leaders import EarlierWinners, RacePlan
-from .plan import Blocks
+from .leaders import RacePlan
 from .rules import Rules
 
 # When to use paired draws. These trade a quick end among unlike models against the cheaper proof
@@ -49,16 +49,15 @@ _UNLIKELY_UNSEEN = 3  # If so many errors are expected, the chance of none is 5%
 _ROUNDING = 1e-12  # Totals that differ by this share are equal.
 
 
+def question_for(sign: float, floor: float, top: int) -> Question:
+    """Models may come and go. A ledger itself leaves out the bets that this makes void."""
+    return Question(f"race {'best' if top == 1 else 'top'} {sign} {floor + 0.0}")
+
+
 class RaceOnTestSet(RacePlan):
-    def __init__(
-        self,
-        rules: Rules,
-        rows: Sequence[Row],
-        blocks: Blocks,
-        top: int,
-        earlier_winners: EarlierWinners,
-    ) -> None:
-        super().__init__(rules, rows, blocks, bet.goal(rules.confidence, top), top)
+    def __init__(self, rules: Rules, rows: Sequence[Row], store: Store, top: int) -> None:
+        question = question_for(rules.sign, rules.floor, top)
+        super().__init__(rules, rows, store, question, bet.goal(rules.confidence, top), top)
         self._own_ledgers = [self._ledger(row) for row in rows]
         self._estimator = MeanEstimator(self.rows, rules)
         self._scored = self.spent()
@@ -66,7 +65,7 @@ class RaceOnTestSet(RacePlan):
         if self._scored < rules.size:
             self._newcomers = []
         self._search_cursors = [0] * len(rows)
-        self._review(earlier_winners)
+        self._review(self._earlier_winners())
 
     def ranking(self) -> list[int]:
         if self._is_paired():
@@ -94,14 +93,15 @@ class RaceOnTestSet(RacePlan):
         # A normal interval, with room for a kind of example that has not come up yet.
         room = self._estimator.usual_range() * unseen / np.maximum(depths, 1)
         margins = math.sqrt(2 * self._goal) * errors + room
-        margins = np.hypot(margins, margins[reference])
+        level_margin = float(margins[reference])
+        margins = np.hypot(margins, level_margin)
         margins[reference] = 0.0
         behind = means - means[reference]
         errors = np.hypot(errors, errors[reference])
         for i in np.flatnonzero((gaps.behind == 0) & (gaps.deviations == 0)).tolist():
             if i not in self.rivals:
                 behind[i] = 0.0  # It has been a twin on every example so far.
-        return Gaps(float(means[reference]), behind, errors, gaps.deviations, margins)
+        return Gaps(float(means[reference]), level_margin, behind, errors, gaps.deviations, margins)
 
     def tell(self, i: int, costs: Mapping[int, float]) -> None:
         self._scored += len(costs)
@@ -140,7 +140,7 @@ class RaceOnTestSet(RacePlan):
         failures = self._estimates().failures
         return bool(failures[i] > failures[list(winners)].max())
 
-    def _review(self, earlier_winners: EarlierWinners) -> None:
+    def _review(self, earlier_winners: Sequence[Sequence[int]]) -> None:
         """Find the leaders, and judge all the others by them."""
         complete = [i for i, row in enumerate(self.rows) if self._is_complete(row)]
         self._totals = {i: self.rows[i].exact_total() for i in complete}
@@ -171,6 +171,8 @@ class RaceOnTestSet(RacePlan):
         self._set_leaders(champions, bar)
 
     def _may_pair(self) -> bool:
+        if self.rules.awaits_span and self._scored:
+            return False  # There are only failures so far, and those have no differences.
         return self.rules.may_pair and self.top == 1 and len(self.rows) <= _MOST_PAIRED
 
     def _is_out(self, i: int) -> bool:
@@ -302,7 +304,7 @@ class RaceOnTestSet(RacePlan):
         self._ready.append(i)
         if row.failures < champion.failures:
             # It may be ahead on failures. If it fails where the champion did, they are level again.
-            cells = [cell for cell in champion.failed_cells() if not row.was_asked(cell)]
+            cells = [cell for cell in sorted(champion.failed) if not row.was_asked(cell)]
             if cells:
                 for cell in cells[:count]:
                     row.ask(cell)

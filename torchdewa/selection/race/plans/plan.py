@@ -2,28 +2,24 @@
 
 import random
 from collections import defaultdict, deque
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from ...scoring.leaderboard import Standings
-from ..betting.about import POPULATION, RERUNS, TEST_SET
 from ..betting.ledger import ALONE, Block, Claim, Ledger, PairedTerms
 from ..betting.row import Row
+from ..store.store import Question, Store
 from .order import Order
 from .rules import FEWEST_STEPS, Rules
 from .strata import Strata
 
 LedgerName = tuple[int, ...]  # The ids of the models that it is about.
-Blocks = Callable[[LedgerName], Sequence[Block]]  # Gives the earlier blocks of a ledger.
 
 # A block is this share of the depth so far. Smaller ones waste fewer scores after a bet has paid,
 # and take more time. `benchmarks/racing.py` measures both.
 _PAIRED_GROWTH = 1 / 24
 _LONE_GROWTH = 1 / 12
 _LONE_GROWTH_FOR_COSTLY_CALLS = 1 / 2  # A `min_batch` says that each call has a price of its own.
-# Stakes allow for this share of the draws so far beyond those in sight, since a user who gets
-# "unknown" may come back with more examples or more budget.
-_RESERVE = 0.25
 
 
 class Duel(NamedTuple):
@@ -37,21 +33,23 @@ class Duel(NamedTuple):
 class ContestPlan:
     """The base of the plans, for one list of models.
 
-    All that a plan knows is in its rows and blocks. So it can be built anew at any time.
+    All that a plan knows is in its rows, and in the blocks that it has put into the store. So it
+    can be built anew at any time.
 
-    Attributes:
-        new_blocks: Those that it has drawn. Store them before their calls start, since a draw that
-            a crash could undo would bias the bet.
-        passes: How often each model may go through the examples, for reruns.
+    Args:
+        question: Names all that must stay the same for a stored bet to count. If any of it changes,
+            the bets start again on new draws, with the scores so far free. Its text is part of the
+            stored format.
     """
 
-    def __init__(self, rules: Rules, rows: Sequence[Row], blocks: Blocks, goal: float) -> None:
+    def __init__(
+        self, rules: Rules, rows: Sequence[Row], store: Store, question: Question, goal: float
+    ) -> None:
         self.rules = rules
         self.rows = list(rows)
-        self.new_blocks: list[tuple[LedgerName, Block]] = []
-        self.passes = 1.0
+        self._store = store
+        self._question = question
         self._goal = goal
-        self._earlier_blocks = blocks
         self._by_id = {row.id: row for row in rows}
         self._place_of = {row.id: i for i, row in enumerate(rows)}
         self._ledgers: dict[LedgerName, Ledger] = {}
@@ -60,7 +58,7 @@ class ContestPlan:
         self._waiting_for: defaultdict[int, dict[Ledger, None]] = defaultdict(dict)
         self._requeue()
         self._random = random.Random(f"{rules.seed} {rules.history}")
-        self._order = Order(rules.size, rules.about == RERUNS, self._random)
+        self._order = Order(rules.about.units, rules.about.has_reruns, self._random)
         self._participants: set[int] = set()  # The ids in the last paired block.
         self._last_called = -1
 
@@ -75,9 +73,16 @@ class ContestPlan:
     def standings(self) -> Standings:
         raise NotImplementedError
 
+    def depends_on(self, i: int) -> bool:
+        """Whether no answer can be had while this model's calls fail."""
+        return False
+
+    def note_answer(self) -> None:
+        """Called once it is decided, before the last scores are saved."""
+
     def spent(self) -> int:
         """The scores that count toward the budget. Stored reruns count only once they are drawn."""
-        if self.rules.about != RERUNS:
+        if not self.rules.about.has_reruns:
             return sum(len(row.costs) for row in self.rows)
         drawn: defaultdict[int, set[int]] = defaultdict(set)
         for ledger in self._ledgers.values():
@@ -147,7 +152,7 @@ class ContestPlan:
         """Fill a call up to `min_batch`. The extra scores are free when a bet draws them later."""
         if len(row.waiting) >= self.rules.min_batch:
             return
-        order = Order(self.rules.size, self.rules.about == RERUNS, self._random)
+        order = Order(self.rules.size, self.rules.about.has_reruns, self._random)
         while len(row.waiting) < self.rules.min_batch:
             example = order.next()
             if example is None:
@@ -163,10 +168,10 @@ class ContestPlan:
         """A model's ledger against all its opponents, or the one against a single opponent."""
         name = (row.id,) if opponent is None else (row.id, opponent.id)
         if name not in self._ledgers:
-            ledger = Ledger(row, self._by_id, self.rules.span, self.rules.about, self.rules.size)
+            ledger = Ledger(row, self._by_id, self.rules.span, self.rules.about)
             self._ledgers[name] = ledger
             self._names[ledger] = name
-            for block in self._earlier_blocks(name):
+            for block in self._store.blocks_of(self._question, name):
                 ledger.append(block)
                 will_count = self.rules.awaits_span and block.opponent in self._by_id
                 if will_count or ledger.counts(block):
@@ -202,7 +207,7 @@ class ContestPlan:
         """Add a new block to a ledger, and ask for its cells."""
         if block.cells:
             ledger.append(block)
-            self.new_blocks.append((self._names[ledger], block))
+            self._store.add_block(self._question, self._names[ledger], block)
             self._ask_for(ledger, block)
             self._settle(ledger)
 
@@ -249,31 +254,23 @@ class ContestPlan:
         listed = [duel.ledger.listed[duel.opponent.id] for duel in duels]
         count = self._step(min(map(len, listed)), _PAIRED_GROWTH)
         drawn: list[dict[int, None]] = [{} for _ in duels]
-        while count:
-            example = self._order.next()
-            if example is None:
-                break
-            is_new = False
-            for earlier, cells in zip(listed, drawn, strict=True):
-                cell = self._order.first_free(example, earlier, cells, used)
-                if cell is not None:
-                    cells[cell] = None
-                    is_new = True
-            if is_new:
-                count -= 1
+        about = self.rules.about
+        while count > 0 and (unit := self._order.next()) is not None:
+            for example in about.examples_of(unit):
+                is_new = False
+                for earlier, cells in zip(listed, drawn, strict=True):
+                    cell = self._order.first_free(example, earlier, cells, used)
+                    if cell is not None:
+                        cells[cell] = None
+                        is_new = True
+                if is_new:
+                    count -= 1
 
         for duel, earlier, cells in zip(duels, listed, drawn, strict=True):
-            terms = PairedTerms(duel.margin, self._goal, self._horizon(len(earlier)))
+            horizon = about.horizon(len(earlier), self.rules.passes)
+            terms = PairedTerms(duel.margin, self._goal, horizon)
             self._enter(duel.ledger, Block(duel.opponent.id, list(cells), terms))
         # The model that was called last goes on, since it may still be loaded.
         waiting = [self._place_of[id] for id in participants if self._by_id[id].waiting]
         self._ready = deque(sorted(waiting, key=lambda i: (i != self._last_called, i)))
         return [cell for cells in drawn for cell in cells]
-
-    def _horizon(self, depth: int) -> float:
-        """The draws that a bet can expect after this depth."""
-        size = self.rules.size
-        if self.rules.about == TEST_SET:
-            return size - depth
-        in_sight = size if self.rules.about == POPULATION else self.passes * size
-        return max(in_sight - depth, 0) + _RESERVE * depth

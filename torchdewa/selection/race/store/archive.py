@@ -1,5 +1,6 @@
-"""A store with the ids of today's models and examples: how it is loaded and saved."""
+"""A store, with the ids of today's scorer, models and examples: how it is loaded and saved."""
 
+import weakref
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -7,169 +8,259 @@ import numpy as np
 
 from ....support.arguments import FilePath, warn
 from ....support.stored import read_header, refusal
-from ....support.text import briefly_listed
-from ...scoring.fingerprints.content import Identify, short_id
-from ...scoring.fingerprints.models import CodeReader
+from ....support.text import listed
+from ...scoring.fingerprints.parts import short_id
+from ...scoring.fingerprints.reader import Identify, ModelReader
 from ...scoring.names import Roster
 from ..examples import Examples
-from . import changes, format1
+from ..scale import Scale
+from . import changes
 from .example_ids import ExampleIds
 from .file import File
-from .migration import migrate
-from .model_ids import ModelIds
+from .identity import Identity, left_out_on
+from .older import format1, upgrade
 from .record import FORMAT_VERSION, Record, from_state_dict, to_state_dict
 from .store import Store
+from .version import Version
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-Check = Callable[[str, np.ndarray], None]  # Refuses the scores of the model with this key, or not.
-
 
 class Archive:
-    """Keeps the store in step with the models that the user adds and removes.
+    """Keeps the store in step with what the user adds, removes and edits.
 
     Attributes:
-        ids: Of the models that are in the roster, by key.
+        ids: Of the models that are in the roster, by key. A model has another under each version.
     """
 
     def __init__(
         self,
         models: Roster,
         examples: Examples,
+        scale: Scale,
         score: Any,
         fingerprint: bool | Identify,
         version: str | None,
     ) -> None:
         self._models = models
         self._examples = examples
-        self._score = score
+        self._scale = scale
         self._fingerprint = fingerprint
-        self._version = version
-        self._model_ids = ModelIds(fingerprint, version)
+        self._identify = fingerprint if callable(fingerprint) else None
+        self._example_ids = ExampleIds(examples, fingerprint)
+        self.store = Store(self._example_ids)
+        self._version = Version.of(score, version).found_in(self.store)
+        self._identities: dict[str, Identity] = {}
+        self._removed: dict[str, tuple[Callable[[], Any], bytes]] = {}  # Each with its salt.
         self._told_unread: set[str] = set()
-        self.store = Store(ExampleIds(examples, fingerprint))
+        self._is_use_noted = False
         self.ids: dict[str, int] = {}
 
     def add(self, models: Mapping[str, Any]) -> None:
         """Give these models their ids, by key."""
-        reader = self._model_ids.reader()
+        new = self._read(models)
         for key, model in models.items():
-            self._model_ids.add(key, model, reader)
-        for key, model in models.items():
-            self.ids[key] = self._model_ids.resolve(self.store, key, model)
+            # Where the content cannot tell two objects apart, their identity still can.
+            removed, salt = self._removed.pop(key, (None, b""))
+            if removed is not None and removed() is model:
+                new[key] = new[key]._replace(salt=salt)
+        self._adopt(self._identities | self._found_in(self.store, self._version, new, self.ids))
         if self.store.file is not None:
             self._warn_of_unread()
 
     def remove(self, key: str, model: Any) -> None:
-        self._model_ids.remove(key, model)
-        del self.ids[key]
+        identity = self._identities.pop(key)
+        if identity.unread():
+            self._removed[key] = _weakly(model), identity.salt
+        self._adopt(self._identities)
 
     def all_ids(self) -> dict[str, int]:
         """Today's ids, and then those of the models that were removed or in an earlier run."""
-        latest = self._model_ids.latest(self.store)
-        return self.ids | {key: one for key, one in latest.items() if key not in self.ids}
+        found = dict(self.ids)
+        taken = set(found.values())
+        for key, model_id in self.store.notes_under("latest", self._version.text).items():
+            if key not in found and model_id not in taken:  # It may have been renamed.
+                found[key] = model_id
+                taken.add(model_id)
+        return found
+
+    def prepare_to_pay(self) -> None:
+        """Call this before a score is asked for."""
+        self.store.require_writable()
+        if not self._is_use_noted:
+            self._is_use_noted = True
+            self._version.note_use(self.store)
+
+    def notice_edits(self) -> bool:
+        """Call this before a run. Returns whether the scorer or a model was edited in place."""
+        version = self._version.read_again()
+        identities = self._read(self._models.items)
+        is_edited = version.has_changed_since(self._version)
+        for key, now in identities.items():
+            before = self._identities[key]
+            is_edited |= not before.is_still(now.whole)
+            identities[key] = before._replace(whole=now.whole)
+        if is_edited:
+            self._switch_to(self.store, version, identities, [])
+        else:
+            self._version = version
+            self._identities = identities
+        return is_edited
 
     def note_side_effects(self) -> None:
-        self._model_ids.note_side_effects(self.store, self._models.items, self.ids)
+        """Call this after a run. What has changed since `notice_edits` is the run's doing."""
+        self._version = self._version.after_a_run(self.store)
+        for key, now in self._read(self._models.items).items():
+            if not self._identities[key].is_still(now.whole):
+                before, self._identities[key] = self._identities[key].after_a_run(now.whole)
+                for identity in (before, self._identities[key]):
+                    identity.record(self.store, self._version.text, key)
+                before.record_outline(self.store)
 
-    def open_file(self, path: FilePath, check: Check) -> None:
+    def open_file(self, path: FilePath) -> None:
         file = File(path)
         with file.opened():
-            self._load(file.read(), file, check, is_saved=True)
+            self._load(file.read(), file, is_saved=True)
 
     def state_dict(self) -> dict[str, "Tensor"]:
-        self._note_this_run(self.store)
         return to_state_dict(self.store.record())
 
-    def load_state_dict(self, saved: Mapping[str, Any], check: Check) -> None:
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         version, settings = read_header(saved, FORMAT_VERSION)
         if settings.get("protocol") != "Race":
             raise refusal(f"it is of a {settings.get('protocol')}, not of a Race or a Gate")
-        read = format1.from_state_dict if version == 1 else from_state_dict
-        record = read(saved, settings)
+        record: Record | format1.Record1
+        if version == 1:
+            record = format1.from_state_dict(saved, settings)
+        else:
+            record = from_state_dict(saved, settings, version)
         with self.store.opened():
             file = self.store.file
             if file is not None and len(self.store.record().scores):
                 raise refusal(f"it would replace the scores in {file.path}. Name another file")
-            self._load(record, file, check, is_saved=False)
+            self._load(record, file, is_saved=False)
 
-    def _load(
-        self, record: Record | format1.Record1, file: File | None, check: Check, is_saved: bool
-    ) -> None:
+    def _load(self, record: Record | format1.Record1, file: File | None, is_saved: bool) -> None:
         """Nothing changes, here or in the file, unless the record is accepted."""
-        if isinstance(record, format1.Record1):
-            store = Store(self.store.example_ids, file)
-            record = migrate(record, self._examples, self._fingerprint is not False, store)
-            is_saved = False
-        elif self._fingerprint is False:
-            store = Store(ExampleIds(self._examples, False, record.layout), file)
-        else:
-            store = Store(self.store.example_ids, file)
-        store.load(record, is_saved)
-        last_run = store.recall("last run")
-        last_ids = self._model_ids.latest(store)
-        self._require_some_example(store, record, last_ids)
-
-        models = self._models.items.items()
-        ids = {key: self._model_ids.resolve(store, key, model) for key, model in models}
-        kept = 0
-        for key, model_id in ids.items():
-            values = store.scores_of(model_id).values
-            check(key, values)
-            kept += int(np.isfinite(values).sum())
+        store = upgrade.store_of(record, file, is_saved, self._example_ids)
         changed = []
-        if last_run and len(record.scores):
-            changed += changes.of_version(last_run["version"], self._version)
-            changed += changes.of_models(last_run["models"], last_ids, ids)
-            changed += changes.of_examples(record.layout, store.example_ids.layout)
-        self._warn_if_score_changed(store, kept)
-        self._note_this_run(store)
+        if store.count_stored():
+            if store.shares_no_example() and self._example_ids.differ_at_each_reading():
+                raise refusal(
+                    "none of these examples is in it, and they differ each time that they are "
+                    "read, as with random transforms. Pass `fingerprint=False`"
+                )
+            changed = changes.of_examples(store.last_layout, store.example_ids.layout)
         store.note_layout()
-        store.save()
-        self.store = store
-        self.ids = ids
-        self._warn_of_unread()
-        changes.report(kept, changed)
+        self._switch_to(store, self._version, self._identities, changed)
 
-    def _require_some_example(
-        self, store: Store, record: Record, last_ids: Mapping[str, int]
+    def _switch_to(
+        self, store: Store, version: Version, models: dict[str, Identity], changed: list[str]
     ) -> None:
-        if self._fingerprint is False or not any(map(store.has_scores, last_ids.values())):
-            return
-        known = [record.scores["example"]]
-        if record.layout is not None:
-            known.append(record.layout[:, 1])
-        if not np.isin(store.example_ids.layout[:, 1], np.concatenate(known)).any():
-            raise refusal(
-                "none of these examples is in it. If they differ each time that they are read, as "
-                "with random transforms, pass `fingerprint=False`. If they are really new, name "
-                "another `checkpoint` or `version`"
-            )
+        """Find everything in the store, and say what differs from its last run."""
+        last_run = store.recall("last run")
+        version = version.found_in(store)
+        last_ids = store.notes_under("latest", version.text)
+        models = self._found_in(store, version, models, {})
+        kept = 0
+        for key, identity in models.items():
+            scores = store.scores_of(identity.id)
+            kept += int(np.isfinite(scores.values).sum())
+            for score in scores.extremes():
+                if fault := self._scale.fault_of(score):
+                    where = f"model {key} has a score of {score:g} there"
+                    raise refusal(f"{where}, which is {fault[:-1]}")
+        advice = ""
+        if last_run and store.count_stored():
+            changed = [*changes.of_models(store, last_run["models"], last_ids, models), *changed]
+            changed = [*changes.of_version(last_run["version"], version.given), *changed]
+            advice = version.advice(store)
+        version.warn_of_other_code(store, kept)
+        self.store = store
+        self._version = version
+        self._is_use_noted = False
+        self._adopt(models)
+        store.save()
+        changes.report(kept, changed, advice)
+        self._warn_of_unread()
 
-    def _note_this_run(self, store: Store) -> None:
-        this_run = {"version": self._version, "models": sorted(self._models.names)}
-        store.note("last run", value=this_run)
-        if self._score is not None:
-            store.note("score", self._version, value=self._score_id())
+    def _adopt(self, identities: dict[str, Identity]) -> None:
+        self._identities = identities
+        self.ids = {key: identity.id for key, identity in identities.items()}
+        self.store.note(
+            "last run", value={"version": self._version.given, "models": sorted(self.ids)}
+        )
 
-    def _score_id(self) -> int:
-        return short_id(CodeReader().fingerprint(self._score).digest)
+    def _read(self, models: Mapping[str, Any]) -> dict[str, Identity]:
+        if self._fingerprint is False:
+            return dict.fromkeys(models, Identity.of(b""))
+        reader = ModelReader(self._identify)
+        return {key: Identity.of(reader.read(model)) for key, model in models.items()}
 
-    def _warn_if_score_changed(self, store: Store, kept: int) -> None:
-        before = store.recall("score", self._version)
-        if kept and self._score is not None and before not in (None, self._score_id()):
-            warn(
-                f"The code of `score` has changed, and the {kept:,} stored scores still count. If "
-                "it would now give other scores, pass a new `version`, and they are paid for again."
-            )
+    def _found_in(
+        self, store: Store, version: Version, models: dict[str, Identity], others: Mapping[str, int]
+    ) -> dict[str, Identity]:
+        """The models with their ids. Twins in one race get different ones, as do the `others`."""
+        shelf = version.text
+        known = left_out_on(store, shelf)
+        taken = set(others.values())
+        found: dict[str, Identity] = {}
+
+        def claim(key: str, identity: Identity) -> None:
+            if key not in found and identity.id not in taken:
+                found[key] = identity
+                taken.add(identity.id)
+
+        renamed = []
+        for key, identity in models.items():
+            if self._fingerprint is False:
+                if latest := store.recall("latest", shelf, key):
+                    claim(key, identity._replace(id=latest))
+                continue
+            for name, match in identity.matches(store, shelf, known):
+                if store.has_scores(match.id) and name == key:
+                    claim(key, match)
+                elif store.has_scores(match.id) and not identity.is_given_as_text():
+                    renamed.append((key, match))
+            if key not in found:
+                model = self._models.items[key]
+                if old := upgrade.model_id(store, shelf, key, model, self._identify):
+                    claim(key, identity._replace(left_out={}, id=old))
+        for key, match in renamed:
+            claim(key, match)
+        for key, identity in models.items():
+            identity = identity._replace(left_out={})
+            new_id = identity.content_id()
+            while key not in found:
+                new_id = short_id(shelf, key, str(new_id))
+                claim(key, identity._replace(id=new_id))
+            store.note("latest", shelf, key, value=found[key].id)
+            if self._fingerprint is not False:
+                found[key].record(store, shelf, key)
+                found[key].record_outline(store)
+        return {key: found[key] for key in models}
 
     def _warn_of_unread(self) -> None:
-        unread = (self._model_ids.unread() | self.store.example_ids.unread) - self._told_unread
-        if unread:
-            self._told_unread |= unread
+        things = {"`score`": self._version.unread(), "an example": self._example_ids.unread}
+        things |= {f"model {key}": one.unread() for key, one in self._identities.items()}
+        places: dict[str, str] = {}
+        for owner, unread in things.items():
+            for kind, path in unread.items():
+                places.setdefault(kind, f"{kind} (in {owner}{changes.at([path])})")
+        new = [place for kind, place in places.items() if kind not in self._told_unread]
+        self._told_unread.update(places)
+        if new:
             warn(
-                f"These parts of the models or examples cannot be fingerprinted: "
-                f"{briefly_listed(sorted(unread))}. A change in them goes unnoticed. "
-                "To identify them yourself, pass a function as `fingerprint`."
+                f"These parts cannot be fingerprinted: {listed(new, most=5)}. So stored scores "
+                "cannot be trusted, and are paid for again. To identify a model or an example "
+                "yourself, pass a function as `fingerprint`. For `score`, pass a `version`."
             )
+
+
+def _weakly(model: Any) -> Callable[[], Any]:
+    """A function that gives the model, and where possible does not keep it in memory."""
+    try:
+        return weakref.ref(model)
+    except TypeError:
+        return lambda: model

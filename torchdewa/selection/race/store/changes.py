@@ -1,11 +1,13 @@
 """What differs from the last run, in the user's words."""
 
-import sys
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from ....support.text import briefly_listed, counted
+from ....support.progress import say
+from ....support.text import briefly_listed, counted, listed, shortened
+from .identity import Identity
+from .store import Store
 
 
 def of_version(before: str | None, now: str | None) -> list[str]:
@@ -13,15 +15,29 @@ def of_version(before: str | None, now: str | None) -> list[str]:
 
 
 def of_models(
-    last_keys: Collection[str], last_ids: Mapping[str, int], ids: Mapping[str, int]
+    store: Store,
+    last_keys: Collection[str],
+    last_ids: Mapping[str, int],
+    models: Mapping[str, Identity],
 ) -> list[str]:
     """`last_ids` also has the models of runs before the last."""
+    edited = [
+        shortened(key, 40) + at(model.edits_since(store, last_ids[key]))
+        for key, model in models.items()
+        if last_ids.get(key, model.id) != model.id
+    ]
     groups = {
-        "edited": [key for key in ids if last_ids.get(key, ids[key]) != ids[key]],
-        "added": [key for key in ids if key not in last_keys],
-        "dropped": [key for key in last_keys if key not in ids],
+        "edited": listed(edited, most=3),
+        "added": briefly_listed(key for key in models if key not in last_keys),
+        "dropped": briefly_listed(key for key in last_keys if key not in models),
     }
-    return [f"models {verb}: {briefly_listed(keys)}" for verb, keys in groups.items() if keys]
+    return [f"models {verb}: {keys}" for verb, keys in groups.items() if keys]
+
+
+def at(paths: Sequence[str]) -> str:
+    """Where in a thing, if it has parts."""
+    shown = [shortened(path.lstrip("."), 80) for path in paths if path]
+    return f" at {' and '.join(shown[:2])}" if shown else ""
 
 
 def of_examples(last_layout: np.ndarray | None, layout: np.ndarray) -> list[str]:
@@ -39,8 +55,8 @@ def of_examples(last_layout: np.ndarray | None, layout: np.ndarray) -> list[str]
     return [f"examples {verb}: {count:,}" for verb, count in counts.items() if count]
 
 
-def report(kept: int, changes: Sequence[str]) -> None:
-    """Print the changes. A warning would fail a test under -W error, though nothing is wrong."""
-    if changes and sys.stderr is not None:
+def report(kept: int, changes: Sequence[str], advice: str) -> None:
+    if changes or advice:
         text = "; ".join(changes)
-        print(f"Kept {counted(kept, 'score')}. {text[0].upper()}{text[1:]}.", file=sys.stderr)
+        sentences = [f"Kept {counted(kept, 'score')}.", text and f"{text[0].upper()}{text[1:]}."]
+        say(" ".join(filter(None, [*sentences, advice])))

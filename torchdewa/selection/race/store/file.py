@@ -15,7 +15,8 @@ import numpy as np
 
 from ....support.arguments import FilePath, warn
 from ....support.stored import CheckpointError, refusal, require_version
-from . import format1
+from .lock import Lock
+from .older import format1
 from .record import FORMAT_VERSION, SCORE, Record, StoredBlock
 
 _APPLICATION = 0x64657761  # "dewa", in the file's header.
@@ -44,6 +45,7 @@ class File:
 
     def __init__(self, path: FilePath) -> None:
         self.path = Path(path).expanduser().absolute()
+        self.lock = Lock(self.path)
         self.is_writable = True
         self._revision: tuple[int, int] | None = None  # As it was left, to notice another writer.
         self._is_marked = False
@@ -54,12 +56,12 @@ class File:
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
-        with contextlib.ExitStack() as stack:
+        with self.lock.held(), contextlib.ExitStack() as stack:
             try:
                 self._connect(stack)
             except (sqlite3.Error, OSError) as error:
                 if "locked" in str(error):
-                    raise refusal(f"another Race is using {self.path}. Give each its own") from None
+                    raise refusal(f"{self.path} is in use. Close what has it open") from None
                 raise refusal(f"{self.path} cannot be opened ({error}). Name another") from None
             try:
                 yield
@@ -72,7 +74,7 @@ class File:
 
     def has_changed(self) -> bool:
         """Whether another Race or Gate has written to it since this one last did."""
-        return self._version() == FORMAT_VERSION and self._revision != self._current_revision()
+        return self._version() > 1 and self._revision != self._current_revision()
 
     def read(self) -> Record | format1.Record1:
         try:
@@ -80,6 +82,7 @@ class File:
                 return format1.from_file(self._db)
             query = self._db.execute
             record = Record({key: json.loads(text) for key, text in query("SELECT * FROM notes")})
+            record.version = self._version()
             for (ids,) in query("SELECT ids FROM layout"):
                 record.layout = np.frombuffer(ids, "<i8").reshape(-1, 2)
             record.scores = np.fromiter(query("SELECT * FROM scores ORDER BY rowid"), SCORE)
@@ -100,7 +103,7 @@ class File:
         scores: Sequence[tuple[Any, ...]],
         blocks: Sequence[StoredBlock],
     ) -> None:
-        """Write all of this or none of it. A file of format 1 is replaced."""
+        """Write all of this or none of it. An older file gets today's format."""
         if not self.is_writable:
             return
         is_one_score = len(scores) == 1 and not notes and not blocks and layout is None
@@ -111,8 +114,9 @@ class File:
                 with self._db:
                     self._db.execute("BEGIN")
                     if not self._is_marked:
-                        if self._version() != FORMAT_VERSION:
+                        if self._version() == 1:
                             self._create_tables()
+                        self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
                         self._db.execute("INSERT INTO in_use VALUES (?)", [time.time()])
                     self._insert_scores(scores)
                     self._insert_the_rest(notes, layout, blocks)
@@ -193,7 +197,7 @@ class File:
         self._value("PRAGMA journal_mode = WAL")
         self._db.executescript("PRAGMA synchronous = NORMAL; BEGIN EXCLUSIVE; COMMIT;")
 
-        if self._version() == FORMAT_VERSION and self._value("SELECT count(*) FROM in_use"):
+        if self._version() > 1 and self._value("SELECT count(*) FROM in_use"):
             self._db.execute("DELETE FROM in_use")
             if not has_log:
                 warn(

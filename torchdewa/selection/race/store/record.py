@@ -11,7 +11,9 @@ from ....support.stored import header, refusal
 if TYPE_CHECKING:
     from torch import Tensor
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+TRIES = 3  # After this many NaNs for one pair, its failure lasts.
+UNNAMED = "'score-0'"  # The version of scores that came with neither a `version` nor a `score`.
 
 # A later row of the same model, example and rerun replaces an earlier one. A score of NaN means
 # that it was asked, and that so many `failed_tries` have been made.
@@ -41,6 +43,7 @@ class Record:
     layout: np.ndarray | None = None
     scores: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, SCORE))
     blocks: list[StoredBlock] = dataclasses.field(default_factory=list)
+    version: int = FORMAT_VERSION  # Format 2 has the same tables, with other notes and ids.
 
 
 def to_state_dict(record: Record) -> dict[str, "Tensor"]:
@@ -61,7 +64,7 @@ def to_state_dict(record: Record) -> dict[str, "Tensor"]:
     return saved | {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}
 
 
-def from_state_dict(saved: Mapping[str, Any], settings: Mapping[str, Any]) -> Record:
+def from_state_dict(saved: Mapping[str, Any], settings: Mapping[str, Any], version: int) -> Record:
     def array(name: str, dtype: type, *columns: int) -> np.ndarray:
         found = saved[name].numpy(force=True).copy()
         if found.dtype != dtype or found.shape[1:] != columns:
@@ -86,6 +89,7 @@ def from_state_dict(saved: Mapping[str, Any], settings: Mapping[str, Any]) -> Re
             for k, (ledger, opponent, _, _) in enumerate(index.tolist())
         ]
         layout = array("layout", np.int64, 2)
-        return Record(dict(settings["notes"]), layout if len(layout) else None, scores, blocks)
+        notes = dict(settings["notes"])
+        return Record(notes, layout if len(layout) else None, scores, blocks, version)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise refusal(f"an entry is missing or damaged ({error})") from None

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....support.stored import CheckpointError
-from ...scoring.fingerprints.content import short_id
+from ...scoring.fingerprints.parts import short_id
 from ..betting.ledger import Block
 from .example_ids import ExampleIds
 from .file import File
-from .record import SCORE, Record, StoredBlock
+from .record import SCORE, TRIES, Record, StoredBlock
 
 
 class Question(NamedTuple):
@@ -34,9 +34,17 @@ class Scores(NamedTuple):
     values: np.ndarray
     failed_tries: np.ndarray
 
-    def below(self, cell_limit: float) -> "Scores":
-        kept = self.cells < cell_limit
+    def where(self, kept: np.ndarray) -> "Scores":
         return Scores(self.cells[kept], self.values[kept], self.failed_tries[kept])
+
+    def is_answered(self) -> np.ndarray:
+        """Which of the cells have a score, or a failure that lasts."""
+        return ~np.isnan(self.values) | (self.failed_tries >= TRIES)
+
+    def extremes(self) -> list[float]:
+        """The lowest and the highest score, if there is any."""
+        scores = self.values[~np.isnan(self.values)]
+        return [float(scores.min()), float(scores.max())] if len(scores) else []
 
 
 class Store:
@@ -59,7 +67,7 @@ class Store:
         self._loaded_blocks: defaultdict[int, list[StoredBlock]] = defaultdict(list)
         for block in record.blocks:
             self._loaded_blocks[block.ledger].append(block)
-        self._layout = record.layout
+        self.last_layout = record.layout
         # What came later. Each model has its cells, values and failed tries.
         self._scores: dict[int, tuple[array[int], array[float], array[int]]] = {}
         self._blocks: defaultdict[LedgerKey, list[Block]] = defaultdict(list)
@@ -68,6 +76,14 @@ class Store:
         self._unsaved_layout = None if is_saved else record.layout
         self._unsaved_scores: list[tuple[Any, ...]] = [] if is_saved else record.scores.tolist()
         self._unsaved_blocks = [] if is_saved else list(record.blocks)
+
+    def turn(self) -> contextlib.AbstractContextManager[None]:
+        """Wait until no other Race uses the file. `opened` does that too."""
+        return contextlib.nullcontext() if self.file is None else self.file.lock.held()
+
+    async def await_turn(self) -> None:
+        if self.file is not None:
+            await self.file.lock.await_turn()
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[bool]:
@@ -138,13 +154,25 @@ class Store:
 
     def notes_under(self, *start: Any) -> dict[Any, Any]:
         """The notes whose keys have one more part than these, by that part."""
+        return {rest[0]: value for rest, value in self.notes_below(*start)}
+
+    def notes_below(self, *start: Any) -> list[tuple[list[Any], Any]]:
+        """The notes whose keys start with these parts, each with the rest of its key."""
         prefix = json.dumps(start)[:-1] + ","
-        return {json.loads(k)[-1]: value for k, value in self.notes.items() if k.startswith(prefix)}
+        keys = [key for key in self.notes if key.startswith(prefix)]
+        return [(json.loads(key)[len(start) :], self.notes[key]) for key in keys]
 
     def note_layout(self) -> None:
-        if self._layout is None or not np.array_equal(self._layout, self.example_ids.layout):
-            self._layout = self.example_ids.layout
-            self._unsaved_layout = self._layout
+        layout = self.example_ids.layout
+        if self.last_layout is None or not np.array_equal(self.last_layout, layout):
+            self._unsaved_layout = layout
+
+    def count_stored(self) -> int:
+        """The rows of scores that it holds, of any model and example."""
+        return len(self._loaded.scores) + sum(len(cells) for cells, _, _ in self._scores.values())
+
+    def shares_no_example(self) -> bool:
+        return not np.isin(self.example_ids.layout[:, 1], self._loaded.scores["example"]).any()
 
     def has_scores(self, model: int) -> bool:
         """Whether the model has a score on any example, of today's test set or another."""

@@ -1,6 +1,8 @@
-"""Short hashes of what a model, an example or a `score` function is.
+"""Hashes of what a model, an example or a `score` function is.
 
-A fingerprint is the same in every process and Python version. Nothing is pickled or unpickled.
-`content.py` walks an example, `models.py` adds what models need, `code.py` reads a function, and
-`bookkeeping.py` says what to skip.
+All that can be reached from the thing counts. Two kinds of part are left out: what an adaptor for
+a library's type drops, and what a run was seen to change. Nothing is pickled or unpickled.
+
+`reader.py` walks the thing, with `code.py` for functions, `files.py` for paths, and `adaptors.py`.
+It gives a tree of `parts.py`. `side_effects.py` compares the trees from before and after a run.
 """

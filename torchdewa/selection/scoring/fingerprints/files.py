@@ -1,25 +1,38 @@
-"""What a file or a folder holds, for a model that is given as its path."""
+"""What the file or the folder behind a path holds."""
 
+import functools
 import hashlib
+import os
 from pathlib import Path
 
-# Of a larger file, so many pieces are read, evenly spread. Training changes nearly all of a file of
-# weights, and reading all of it could take minutes.
-_PIECES = 1024
-_PIECE_SIZE = 2**16
+from .parts import Branch, Part
+
+_PIECE = 2**20  # bytes
+_LARGE = 2**26  # A file above this size is read again only if the system says that it has changed.
 
 
-def contents_of(path: Path) -> dict[str, bytes]:
-    """The hash of each file, by its name within the folder."""
-    files = path.rglob("*") if path.is_dir() else [path]
-    return {file.relative_to(path).as_posix(): _hash(file) for file in files if file.is_file()}
+def contents_of(path: Path, above: tuple[Path, ...] = ()) -> Part:
+    """Links are followed, but not back into one of the folders `above`."""
+    if path.is_file():
+        stat = path.stat()
+        if stat.st_size <= _LARGE:
+            return _hash(path)
+        return _hash_once(path, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+    if not path.is_dir() or path.resolve() in above:
+        return b"no file"
+    above = (*above, path.resolve())
+    names = sorted(os.listdir(path))
+    return Branch("folder", {f"[{name!r}]": contents_of(path / name, above) for name in names})
 
 
 def _hash(file: Path) -> bytes:
-    size = file.stat().st_size
-    hashed = hashlib.sha256(b"%d:" % size)
+    hashed = hashlib.sha256()
     with file.open("rb") as stream:
-        for start in range(0, size, max(size // _PIECES, _PIECE_SIZE)):
-            stream.seek(start)
-            hashed.update(stream.read(_PIECE_SIZE))
-    return hashed.digest()
+        while piece := stream.read(_PIECE):
+            hashed.update(piece)
+    return b"f" + hashed.digest()
+
+
+@functools.cache
+def _hash_once(file: Path, *stamps: int) -> bytes:
+    return _hash(file)

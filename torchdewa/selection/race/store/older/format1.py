@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....support.optional_torch import loaded_torch
-from ....support.stored import refusal
-from ...scoring.fingerprints.content import short_id
-from ..examples import Examples
+from .....support.optional_torch import loaded_torch
+from .....support.stored import refusal
+from ....scoring.fingerprints.parts import short_id
+from ...examples import Examples
 
 TABLES = ("settings", "models", "examples", "entries")
 _WIDTH = 6  # An entry's cost, and the five terms of its bet.
