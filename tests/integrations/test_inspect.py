@@ -42,7 +42,7 @@ from torchdewa.integrations.inspect_ai import gate, race
 QUIET = {"display": "none", "ctl_server": False, "log_realtime": False, "max_connections": 3}
 SIZE = 60
 CALLS = collections.Counter()  # By model and question.
-log = []  # What the models were sent. A checkpoint's fingerprints skip a list of this name.
+log = []  # What the models were sent.
 
 
 @pytest.fixture(autouse=True)
@@ -215,17 +215,53 @@ def test_tolerated_errors_are_counted_said_and_tried_again_in_the_next_run():
     mended = race(quiz(fail_on_error=False), models=flaky(0), **options)
     assert mended.leaderboard().failures.sum() == 0
 
-    with pytest.raises(RuntimeError, match="more samples failed than it tolerates"):
+    with pytest.raises(RuntimeError, match="the line is down"):
         race(quiz(fail_on_error=0.01), models=flaky(99), seed=0, **QUIET)
 
 
-def test_an_outage_ends_the_run_with_inspect_s_cause():
-    def down(question, call):
-        raise OSError("the line is down")
+@pytest.mark.filterwarnings("ignore:Some samples ended")
+@pytest.mark.parametrize("is_an_option", [False, True])
+def test_a_fraction_of_tolerated_errors_is_of_all_the_samples(is_an_option):
+    """A fifth of one model's samples fail, and more than a quarter of those that are raced."""
+    tolerated = {"fail_on_error": 0.25}
+    task, options = (quiz(), tolerated) if is_an_option else (quiz(**tolerated), {})
+    shares = []
+    for seed in range(3):
+        models = [flaky(99)[0], right_on("poor", 0)]
+        row = race(task, models=models, seed=seed, **options, **QUIET).leaderboard().iloc[0]
+        shares.append(row.failures / row.scored)
+    assert max(shares) > 0.25
 
-    with pytest.raises(RuntimeError, match=r"(?s)have all failed.*the line is down"):
-        race(quiz(fail_on_error=False), models=[mock("a", down), mock("b", down)], **QUIET)
-    assert sum(CALLS.values()) < SIZE
+
+def down(question, call):
+    raise OSError("the line is down")
+
+
+@pytest.mark.parametrize("options", [{}, {"error_score": 0}, {"limit": 3}, {"fail_on_error": 0.9}])
+def test_an_outage_ends_the_run_with_inspect_s_cause(options):
+    models = [mock("a", down), mock("b", down)]
+    with pytest.raises(RuntimeError) as caught:
+        race(quiz(fail_on_error=False), models=models, **options, **QUIET)
+    assert "the line is down" in str(caught.value) and sum(CALLS.values()) < SIZE
+
+
+def test_a_baseline_that_is_down_passes_no_gate():
+    models = {"old": mock("old", down), "new": right_on("new", 0.3)}
+    with pytest.warns(RuntimeWarning, match="of 'old'.*the line is down"):
+        check = gate(quiz(fail_on_error=False), models=models, seed=0, **QUIET)
+    assert not check and check.verdicts == {"new": "unknown"}
+
+
+def test_reruns_run_a_sample_again_and_are_kept():
+    def run():
+        lucky = mock("lucky", lambda _, call: "yes" if call == 0 else "no")
+        options = {"about": "reruns", "budget": 30, "limit": 4, "checkpoint": "evals.db", "seed": 0}
+        return race(quiz(), models=[lucky, right_on("steady", 1)], **options, **QUIET)
+
+    found = run()
+    assert found.decided and found.best == "mockllm/steady" and max(CALLS.values()) > 1
+    assert sum(len(own.samples) for own in found.logs.values()) == found.scored
+    assert run().logs == {} and sum(CALLS.values()) == found.scored
 
 
 def test_the_default_model_is_the_first_of_the_environment_s(monkeypatch):
@@ -288,7 +324,7 @@ def test_a_sample_s_picture_reaches_the_model():
         (quiz(), {"prompts": [generate()], "model": "mockllm/a"}, "as `solvers`"),
         (quiz(), {"models": ["mockllm/a"], "sample_id": 3}, "Filter the task's dataset"),
         (quiz(), {"models": ["mockllm/a"], "display": "conversation"}, "one task at a time"),
-        (quiz(), {"models": ["mockllm/a"], "about": "reruns"}, "'test set' or 'population'"),
+        (quiz(), {"models": ["mockllm/a"], "groups": [1, 2]}, "2 labels for 60 examples"),
     ],
 )
 def test_bad_input_is_refused_before_any_file_is_written(task, options, error):

@@ -14,6 +14,7 @@ from scipy.stats import loguniform
 from sklearn.base import BaseEstimator, TransformerMixin, clone, is_classifier
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_diabetes, load_iris, load_wine, make_classification
+from sklearn.dummy import DummyClassifier
 from sklearn.exceptions import FitFailedWarning
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import (
@@ -397,3 +398,10 @@ def test_a_scorer_without_its_private_attributes_has_unknown_bounds():
     assert bounds.of_search(scorer, []) == (0, 1)
     del scorer._score_func
     assert bounds.of_search(scorer, []) == bounds.UNKNOWN
+
+
+def test_a_fitted_search_keeps_no_folds():
+    x = np.random.default_rng(0).normal(size=(20_000, 1))
+    search = RaceSearchCV(DummyClassifier(), {"strategy": ["prior", "uniform"]}, cv=10)
+    one_fold = 8 * len(x)
+    assert len(pickle.dumps(search.fit(x, x[:, 0] > 0))) < one_fold / 10
