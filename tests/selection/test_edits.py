@@ -9,6 +9,7 @@ import shutil
 import sys
 import zlib
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -151,6 +152,19 @@ def test_what_a_run_was_seen_to_change_may_change_between_runs_too(tmp_path):
     assert count_paid([model, 0], tmp_path / "db", lambda m, x: m and m(x)) == 10
     model.odometer = 999
     assert count_paid([model, 0], tmp_path / "db", lambda m, x: m and m(x)) == 0
+
+
+@pytest.mark.parametrize("make", [random.Random, np.random.default_rng, np.random.RandomState])
+def test_a_random_state_that_a_run_draws_from_may_be_anywhere_next_time(make, tmp_path):
+    def score(model, example):
+        seen.add(example)
+        return generator.random()
+
+    seen = set()
+    for seed, paid in [(0, 10), (1, 0)]:
+        generator = make(seed)
+        assert count_paid([1, 2], tmp_path / "db", score) == paid
+        seen.add("more")
 
 
 def test_a_renamed_model_keeps_its_scores_but_a_twin_gets_its_own(tmp_path):

@@ -240,7 +240,7 @@ class Prompt:
         return [f"{self.text}: {question!r:>{len(shot)}}" for shot in self.shots if not loud]
 
 parts = [Prompt("é"), functools.partial(lambda x, y: x**y, 2), datetime.date.min, numpy.eye(2)]
-print(format2.ModelReader().digest(parts).hex()[:16], ModelReader().read(parts).digest.hex()[2:18])
+print(format2.OldModelReader().digest(parts).hex()[:16], ModelReader().read(parts).digest.hex()[2:18])
 """
 
 

@@ -76,12 +76,11 @@ def _largest_differences(state: RaceState, first: int, others: Sequence[int]) ->
 
 
 def _example(state: RaceState, cell: int) -> str:
-    """Its name. One that has only a place gets the start and the end of its content too."""
+    """Its name or its place, and the start and the end of its content."""
     name = state.examples.name(cell)
-    if state.examples.keys is not None:
-        return as_code(name)
     content = " ".join(str(state.examples.read(cell)).split())
-    return f"{name}: {as_code(shortened(content, _EXAMPLE_WIDTH))}"
+    label = name if state.examples.keys is None else as_code(name)
+    return f"{label}: {as_code(shortened(content, _EXAMPLE_WIDTH))}"
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -66,8 +66,9 @@ def of_gate(plan: GatePlan, scale: Scale, names: Sequence[str], in_brief: bool =
         verdicts.append(f"{names[i]} {'is unknown' if verdict == UNKNOWN else verdict}: {gap}.")
         subject = "it" if len(order) == 1 else names[i]
         if plan.rows[i].failed or plan.rows[plan.baseline].failed:
-            continue  # The remark on the failures says what to do.
-        if verdict == UNKNOWN:
+            if verdict == UNKNOWN:
+                remarks.append(f"Mend the failed calls and run again, which may settle {subject}.")
+        elif verdict == UNKNOWN:
             remarks.append(_what_would_settle(plan, plan.draws_to_settle(i), subject))
         elif rules.about.is_finite:
             whose = "That" if len(order) == 1 else f"The verdict on {names[i]}"

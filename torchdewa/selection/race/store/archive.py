@@ -1,7 +1,7 @@
 """A store, with the ids of today's scorer, models and examples: how it is loaded and saved."""
 
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from ....support.arguments import FilePath, warn
 from ....support.stored import read_header, refusal
 from ....support.text import listed
-from ...scoring.fingerprints.parts import short_id
 from ...scoring.fingerprints.reader import Identify, ModelReader
 from ...scoring.names import Roster
 from ..examples import Examples
@@ -17,7 +16,8 @@ from ..scale import Scale
 from . import changes
 from .example_ids import ExampleIds
 from .file import File
-from .identity import Identity, left_out_on
+from .identity import Identity
+from .model_ids import ModelIds
 from .older import format1, upgrade
 from .record import FORMAT_VERSION, Record, from_state_dict, to_state_dict
 from .store import Store
@@ -65,7 +65,8 @@ class Archive:
             removed, salt = self._removed.pop(key, (None, b""))
             if removed is not None and removed() is model:
                 new[key] = new[key]._replace(salt=salt)
-        self._adopt(self._identities | self._found_in(self.store, self._version, new, self.ids))
+        new = self._found_in(self.store, self._version, new, self.ids.values())
+        self._adopt(self._identities | new)
         if self.store.file is not None:
             self._warn_of_unread()
 
@@ -111,12 +112,10 @@ class Archive:
     def note_side_effects(self) -> None:
         """Call this after a run. What has changed since `notice_edits` is the run's doing."""
         self._version = self._version.after_a_run(self.store)
+        version = self._version.text
         for key, now in self._read(self._models.items).items():
-            if not self._identities[key].is_still(now.whole):
-                before, self._identities[key] = self._identities[key].after_a_run(now.whole)
-                for identity in (before, self._identities[key]):
-                    identity.record(self.store, self._version.text, key)
-                before.record_outline(self.store)
+            before = self._identities[key]
+            self._identities[key] = before.after_a_run(now.whole, self.store, version, key)
 
     def open_file(self, path: FilePath) -> None:
         file = File(path)
@@ -162,7 +161,7 @@ class Archive:
         last_run = store.recall("last run")
         version = version.found_in(store)
         last_ids = store.notes_under("latest", version.text)
-        models = self._found_in(store, version, models, {})
+        models = self._found_in(store, version, models)
         kept = 0
         for key, identity in models.items():
             scores = store.scores_of(identity.id)
@@ -188,9 +187,8 @@ class Archive:
     def _adopt(self, identities: dict[str, Identity]) -> None:
         self._identities = identities
         self.ids = {key: identity.id for key, identity in identities.items()}
-        self.store.note(
-            "last run", value={"version": self._version.given, "models": sorted(self.ids)}
-        )
+        this_run = {"version": self._version.given, "models": sorted(self.ids)}
+        self.store.note("last run", value=this_run)
 
     def _read(self, models: Mapping[str, Any]) -> dict[str, Identity]:
         if self._fingerprint is False:
@@ -199,47 +197,12 @@ class Archive:
         return {key: Identity.of(reader.read(model)) for key, model in models.items()}
 
     def _found_in(
-        self, store: Store, version: Version, models: dict[str, Identity], others: Mapping[str, int]
+        self, store: Store, version: Version, models: dict[str, Identity], taken: Iterable[int] = ()
     ) -> dict[str, Identity]:
-        """The models with their ids. Twins in one race get different ones, as do the `others`."""
-        shelf = version.text
-        known = left_out_on(store, shelf)
-        taken = set(others.values())
-        found: dict[str, Identity] = {}
-
-        def claim(key: str, identity: Identity) -> None:
-            if key not in found and identity.id not in taken:
-                found[key] = identity
-                taken.add(identity.id)
-
-        renamed = []
-        for key, identity in models.items():
-            if self._fingerprint is False:
-                if latest := store.recall("latest", shelf, key):
-                    claim(key, identity._replace(id=latest))
-                continue
-            for name, match in identity.matches(store, shelf, known):
-                if store.has_scores(match.id) and name == key:
-                    claim(key, match)
-                elif store.has_scores(match.id) and not identity.is_given_as_text():
-                    renamed.append((key, match))
-            if key not in found:
-                model = self._models.items[key]
-                if old := upgrade.model_id(store, shelf, key, model, self._identify):
-                    claim(key, identity._replace(left_out={}, id=old))
-        for key, match in renamed:
-            claim(key, match)
-        for key, identity in models.items():
-            identity = identity._replace(left_out={})
-            new_id = identity.content_id()
-            while key not in found:
-                new_id = short_id(shelf, key, str(new_id))
-                claim(key, identity._replace(id=new_id))
-            store.note("latest", shelf, key, value=found[key].id)
-            if self._fingerprint is not False:
-                found[key].record(store, shelf, key)
-                found[key].record_outline(store)
-        return {key: found[key] for key in models}
+        ids = ModelIds(store, version.text, taken)
+        if self._fingerprint is False:
+            return ids.by_name(models)
+        return ids.by_content(models, self._models.items, self._identify)
 
     def _warn_of_unread(self) -> None:
         things = {"`score`": self._version.unread(), "an example": self._example_ids.unread}

@@ -52,10 +52,15 @@ class Identity(NamedTuple):
     def is_still(self, whole: Part) -> bool:
         return digest_of(self.part()) == digest_of(without(whole, self.left_out))
 
-    def after_a_run(self, whole: Part) -> tuple["Identity", "Identity"]:
-        """The thing as it was and as it is, both without what the run has changed."""
+    def after_a_run(self, whole: Part, store: Store, shelf: str, name: str) -> "Identity":
+        """Record it as it was and as it is, both without what the run has changed."""
+        if self.is_still(whole):
+            return self._replace(whole=whole)
         before = self._replace(left_out=with_changes(self.left_out, self.whole, whole))
-        return before, before._replace(whole=whole)
+        after = before._replace(whole=whole)
+        after.record(store, shelf, name)
+        before.record(store, shelf, name)  # The last outline is kept, and new processes start so.
+        return after
 
     def matches(
         self, store: Store, shelf: str, known: list[LeftOut]
@@ -75,8 +80,6 @@ class Identity(NamedTuple):
         if self.left_out:
             key = short_id(json.dumps(self.left_out, sort_keys=True))
             store.note("left out", shelf, key, value=self.left_out)
-
-    def record_outline(self, store: Store) -> None:
         if not isinstance(self.whole, bytes):
             store.note("outline", self.id, value=[self.left_out, outline_of(self.part())])
 

@@ -31,6 +31,7 @@ class Version(NamedTuple):
     given: str | None
     scorer: Identity | None  # None if a version is given, or no scorer.
     text: str = UNNAMED
+    is_new_heir: bool = False
 
     @classmethod
     def of(cls, score: Any, given: str | None) -> "Version":
@@ -45,16 +46,15 @@ class Version(NamedTuple):
             return self._replace(text="None" if len(used) > 1 else next(iter(used), UNNAMED))
         matches = self.scorer.matches(store, _SHELF, left_out_on(store, _SHELF))
         scorer = next((match for _, match in matches if _text_of(match.id) in used), None)
+        is_new_heir = scorer is None and UNNAMED in used and not store.recall("heir")
         if scorer is None:
             scorer = self.scorer._replace(left_out={})
-            scorer = scorer._replace(id=scorer.content_id())
-            if UNNAMED in used and not store.recall("heir"):
-                scorer = scorer._replace(id=0)
-                store.note("heir", value=True)
-                store.note("scorer", self._name(), value=0)
+            scorer = scorer._replace(id=0 if is_new_heir else scorer.content_id())
+        if is_new_heir:
+            store.note("heir", value=True)
+            store.note("scorer", self._name(), value=scorer.id)
         scorer.record(store, _SHELF, "")
-        scorer.record_outline(store)
-        return self._replace(scorer=scorer, text=_text_of(scorer.id))
+        return self._replace(scorer=scorer, text=_text_of(scorer.id), is_new_heir=is_new_heir)
 
     def read_again(self) -> "Version":
         if self.scorer is None:
@@ -62,18 +62,15 @@ class Version(NamedTuple):
         return self._replace(scorer=self.scorer._replace(whole=Reader().read(self.score)))
 
     def has_changed_since(self, earlier: "Version") -> bool:
-        return bool(
-            self.scorer and earlier.scorer and not earlier.scorer.is_still(self.scorer.whole)
-        )
+        if self.scorer is None or earlier.scorer is None:
+            return False
+        return not earlier.scorer.is_still(self.scorer.whole)
 
     def after_a_run(self, store: Store) -> "Version":
         if self.scorer is None:
             return self
-        before, after = self.scorer.after_a_run(Reader().read(self.score))
-        before.record(store, _SHELF, "")
-        after.record(store, _SHELF, "")
-        before.record_outline(store)
-        return self._replace(scorer=after)
+        whole = Reader().read(self.score)
+        return self._replace(scorer=self.scorer.after_a_run(whole, store, _SHELF, ""))
 
     def unread(self) -> dict[str, str]:
         return self.scorer.unread() if self.scorer else {}
@@ -84,7 +81,9 @@ class Version(NamedTuple):
             store.note("scorer", self._name(), value=self.scorer.id)
 
     def advice(self, store: Store) -> str:
-        """How to keep the scores of an earlier scorer, if this one has none."""
+        """Whose scores count, or how to keep an earlier scorer's if this one has none."""
+        if self.is_new_heir:
+            return f"The scores that had no `version` now count as those of `{self._name()}`."
         scorers = store.notes_under("scorer")
         if self.given is not None or store.recall("used", self.text) or not scorers:
             return ""
@@ -106,7 +105,7 @@ class Version(NamedTuple):
         if self.score is None:
             return
         if self.given is None:
-            has_changed = self.text == UNNAMED and upgrade.has_scorer_changed(store, self.score)
+            has_changed = self.is_new_heir and upgrade.has_scorer_changed(store, self.score)
         else:
             now = short_id(digest_of(CodeReader().read(self.score)))
             has_changed = store.recall("code", self.given) not in (None, now)

@@ -5,7 +5,9 @@ the top package and the name of a class, so no library is imported for it, and s
 subclasses too. A type without one counts in full.
 """
 
+import copy
 import functools
+import random
 from collections.abc import Callable
 from typing import Any
 
@@ -99,6 +101,11 @@ def _fast_tokenizer(tokenizer: Any, attributes: Attributes) -> Attributes:
     return kept
 
 
+def _partial(partial: Any, _: Attributes) -> Attributes:
+    given = {f"(argument {place})": value for place, value in enumerate(partial.args)}
+    return {"(function)": partial.func, **given, **partial.keywords}
+
+
 def _table(table: Any, _: Attributes) -> Attributes:
     """A row's own label does not count, so that a row is the same wherever it stands."""
     labels = {"axes": [axis.tolist() for axis in table.axes]}
@@ -134,9 +141,14 @@ _ADAPTORS: dict[str, Adaptor] = {
     "builtins.mappingproxy": _as(dict),
     **{f"builtins.dict_{view}": _as(list) for view in ("keys", "values", "items")},
     "collections.defaultdict": _only("default_factory"),
-    "functools.partial": _only("func", "args", "keywords"),
+    "functools.partial": _partial,
     "functools._lru_cache_wrapper": _only("__wrapped__"),
     "itertools.count": _as(lambda counter: float(repr(counter)[6:-1].partition(",")[0])),
+    # A random state goes by one number. So its seed counts, unless a run draws from it.
+    "random.Random": _as(lambda generator: hash(random.Random.getstate(generator)[1])),
+    "numpy.Generator": _as(lambda generator: copy.deepcopy(generator).random()),
+    "numpy.RandomState": _as(lambda generator: copy.deepcopy(generator).random()),
+    "torch.Generator": _as(lambda generator: hash(tuple(generator.get_state().tolist()))),
     "pathlib.PurePath": _as(str),
     "enum.Enum": _without("_sort_order_", "__objclass__"),
     "weakref.ReferenceType": _as(lambda reference: reference()),

@@ -156,7 +156,8 @@ def _facts_of(code: CodeType, _: int) -> Facts:
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
             variables.add(step.argval)
         is_load = step.opname in ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_ATTR")
-        if is_load and following.opname not in ("LOAD_ATTR", "LOAD_METHOD"):
+        takes_attribute = following.opname in ("LOAD_ATTR", "LOAD_METHOD")
+        if is_load and not (takes_attribute and following.argval != "__dict__"):
             passed_on.add(step.argval)
         if step.opname == "IMPORT_NAME":
             level, taken = (earlier.argval for earlier in steps[place - 2 : place])

@@ -24,7 +24,7 @@ _MODULES_OWN = ("__doc__", "__getattr__")  # Its other special names are Python'
 _Uses = dict[tuple[int, str], code.Variable]  # By the `id` of the namespace, and the name.
 
 
-class _Reading(NamedTuple):
+class _Visit(NamedTuple):
     thing: Any  # It is kept alive, so that its `id` stays its own.
     part: Part
     uses: _Uses  # The global variables that its functions read.
@@ -40,8 +40,8 @@ class Reader:
 
     def __init__(self, identify: Identify | None = None) -> None:
         self._identify = identify
-        self._shared: dict[int, _Reading] = {}  # By `id`, as are `_seen` and `_open`.
-        self._variables: dict[tuple[int, str], _Reading] = {}
+        self._shared: dict[int, _Visit] = {}  # By `id`, as are `_seen` and `_open`.
+        self._variables: dict[tuple[int, str], _Visit] = {}
 
     def read(self, thing: Any) -> Part:
         text = None if self._identify is None else self._identify(thing)
@@ -54,31 +54,31 @@ class Reader:
         self._root = thing
         self._objects = 0
         self._shared.pop(id(thing), None)  # A path or a handle reads otherwise within a thing.
-        reading = self._walk(thing)
+        visit = self._walk(thing)
         self._shared.pop(id(thing), None)
-        members = {"": reading.part}
-        uses = dict(reading.uses)
+        members = {"": visit.part}
+        uses = dict(visit.uses)
         waiting = collections.deque(uses)
         while waiting:
             key = waiting.popleft()
             namespace, label = uses[key]
             if key not in self._variables:
                 self._variables[key] = self._walk(namespace[label])
-            reading = self._variables[key]
+            visit = self._variables[key]
             while label in members:
                 label += "'"
-            members[label] = reading.part
-            waiting.extend(other for other in reading.uses if other not in uses)
-            uses |= reading.uses
+            members[label] = visit.part
+            waiting.extend(other for other in visit.uses if other not in uses)
+            uses |= visit.uses
         return Branch("root", members)
 
-    def _walk(self, thing: Any) -> _Reading:
-        self._seen: dict[int, _Reading] = {}
+    def _walk(self, thing: Any) -> _Visit:
+        self._seen: dict[int, _Visit] = {}
         self._open: dict[int, int] = {}  # The depths of the objects that are being read.
         self._uses: _Uses = {}
         self._has_loop = False
         part = self._read(thing)
-        return _Reading(thing, part, self._uses, self._has_loop)
+        return _Visit(thing, part, self._uses, self._has_loop)
 
     def _read(self, thing: Any) -> Part:
         leaf = leaf_of(thing)
@@ -87,12 +87,12 @@ class Reader:
         if id(thing) in self._open:
             self._has_loop = True
             return b"the one %d above" % (len(self._open) - self._open[id(thing)])
-        reading = self._seen.get(id(thing)) or self._shared.get(id(thing)) or self._read_anew(thing)
-        self._uses |= reading.uses
-        self._has_loop |= reading.has_loop
-        return reading.part
+        visit = self._seen.get(id(thing)) or self._shared.get(id(thing)) or self._read_anew(thing)
+        self._uses |= visit.uses
+        self._has_loop |= visit.has_loop
+        return visit.part
 
-    def _read_anew(self, thing: Any) -> _Reading:
+    def _read_anew(self, thing: Any) -> _Visit:
         outer = self._uses, self._has_loop
         self._uses = {}
         self._has_loop = False
@@ -104,11 +104,11 @@ class Reader:
             part = _unread(thing)
         finally:
             del self._open[id(thing)]
-        reading = _Reading(thing, part, self._uses, self._has_loop)
+        visit = _Visit(thing, part, self._uses, self._has_loop)
         self._uses, self._has_loop = outer
-        is_shared = self._is_worth_keeping(thing) and not reading.has_loop
-        (self._shared if is_shared else self._seen)[id(thing)] = reading
-        return reading
+        is_shared = self._is_worth_keeping(thing) and not visit.has_loop
+        (self._shared if is_shared else self._seen)[id(thing)] = visit
+        return visit
 
     def _is_worth_keeping(self, thing: Any) -> bool:
         return True
@@ -143,7 +143,7 @@ class Reader:
         parts: Iterable[Part] = map(self._read, container)
         kind = "tuple" if isinstance(container, tuple) else "list"
         if isinstance(container, set | frozenset):
-            kind = "set" if container else "list"  # So that one that starts empty may grow.
+            kind = "set"
             parts = sorted(parts, key=digest_of)
         return Branch(kind, {f"[{place}]": part for place, part in enumerate(parts)})
 

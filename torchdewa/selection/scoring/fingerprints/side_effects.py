@@ -1,8 +1,8 @@
 """What a run changes in a model or in `score`, such as a counter or a log, does not count.
 
 Only three kinds of change are left out: a number that has changed, a place that was empty, and
-what was appended to a list or a dict. Any other change, as to weights or to a prompt, could hide a
-later edit. Then just the two states that were seen count as the same thing.
+what was appended to a list or a dict. To leave out any other change, as to weights or to a prompt,
+could hide a later edit. There, only the two states that were seen count as the same thing.
 """
 
 import itertools
@@ -50,12 +50,16 @@ def _changes(before: Part | None, after: Part | None, path: tuple[str, ...]) -> 
     if not (isinstance(after, Branch) and after.kind == before.kind):
         return
     labels = list(before.members)
+    size = _first_sizes.get(before.digest, len(labels))
+    if size == 0:
+        _first_sizes[after.digest] = 0
+        yield path, None
+        return
     if before.kind not in ("list", "dict"):
         labels = list(before.members | after.members)
     elif list(after.members)[: len(labels)] != labels:
         return
     elif len(after.members) > len(labels):
-        size = _first_sizes.get(before.digest, len(labels))
         _first_sizes[after.digest] = size
         labels = labels[:size]
         yield (*path, _KEPT), size
@@ -69,7 +73,7 @@ def _merged(left_out: LeftOut, changes: list[_Change]) -> LeftOut:
         inner = [(path[1:], value) for path, value in own]
         path, value = inner[0]
         if label == _KEPT:
-            merged[label] = min(int(value), int(merged.get(label, value)))
+            merged[label] = min(value, merged[label]) if label in merged else value
         elif merged.get(label, {}) is not None:
             merged[label] = _merged(merged.get(label, {}), inner) if path else None
     return merged

@@ -113,7 +113,7 @@ def _attributes_of(thing: Any) -> dict[str, Any]:
     return own | {k: list(attributes[k].values()) for k in ("_forward_pre_hooks", "_forward_hooks")}
 
 
-class ExampleReader:
+class OldExampleReader:
     def __init__(self, identify: Identify | None = None) -> None:
         self._identify = identify
 
@@ -283,7 +283,7 @@ class ExampleReader:
         return self._all("object", kind, held, attributes)
 
 
-class ModelReader(ExampleReader):
+class OldModelReader(OldExampleReader):
     def _value(self, thing: Any) -> bytes | None:
         if not (isinstance(thing, os.PathLike) and self._depth == 1):
             return super()._value(thing)
@@ -309,7 +309,7 @@ class ModelReader(ExampleReader):
         return parts
 
 
-class CodeReader(ModelReader):
+class OldCodeReader(OldModelReader):
     def _kept(self, variables: Mapping[str, Any], owner: type | None = None) -> dict[str, Any]:
         kept = super()._kept(variables, owner)
         return {k: v for k, v in kept.items() if callable(v) or isinstance(v, str | bool)}

@@ -47,7 +47,7 @@ def model_id(
     """The id that this model had, if no other has taken it over."""
     found = None
     if store.recall("format 2", "examples") is not None:
-        digest = format2.ModelReader(identify).digest(model)
+        digest = format2.OldModelReader(identify).digest(model)
         own = short_id(key, digest, repr(None if version == UNNAMED else version))
         found = store.recall("alias", own) or own
     old_digest = store.recall("format 1", key) if version == UNNAMED else None
@@ -61,17 +61,16 @@ def model_id(
 
 
 def has_scorer_changed(store: Store, score: Any) -> bool:
-    """Whether format 2 had noted another scorer for its unnamed scores. It says so only once."""
+    """Whether format 2 had noted another scorer for its unnamed scores."""
     before = store.recall("score", None)
-    store.note("score", None, value=None)
-    return before is not None and before != short_id(format2.CodeReader().digest(score))
+    return before is not None and before != short_id(format2.OldCodeReader().digest(score))
 
 
 def _with_old_ids(own: ExampleIds, known: dict[int, int], store: Store) -> ExampleIds:
     """Every example gets its old id, since the bets are stored under a hash of them all."""
     ids = own.layout[:, 1].tolist()
     if not all(one in known for one in ids):
-        reader = format2.ExampleReader(own.identify)
+        reader = format2.OldExampleReader(own.identify)
         old_ids = own.by_content(reader.read).tolist()
         taken = set(known.values())
         for one, old in zip(ids, old_ids, strict=True):
