@@ -244,6 +244,7 @@ def pay_for_each_form(folder, shift):
 def test_compiled_exported_and_scripted_modules_are_known_again_in_a_new_process(tmp_path):
     assert pay_for_each_form(tmp_path, 0) == [10] * len(FORMS)
     program = f"""
+import torch  # Conda's build must load its C++ library before pandas loads the system's.
 from tests.selection.test_edits import pay_for_each_form
 print(*pay_for_each_form({str(tmp_path)!r}, 0), *pay_for_each_form({str(tmp_path)!r}, 1))"""
     assert python(program) == ["0"] * len(FORMS) + ["5"] * len(FORMS)

@@ -122,6 +122,7 @@ KINDS = {
     "decorated": under_a_decorator,
     "lambda": lambda value: (lambda x: x < 1) if value else (lambda x: x > 1),
     "method": lambda value: str(value).format,
+    "late in a table": lambda value: [{"label": 1.0 if value * k == 99 else 1} for k in range(100)],
     "float": lambda value: [1.0 if value else 1],
     "order of a dict": lambda value: dict.fromkeys("ab" if value else "ba"),
     "mode": lambda value: torch.nn.Dropout().train(bool(value)),
@@ -240,7 +241,8 @@ class Prompt:
         return [f"{self.text}: {question!r:>{len(shot)}}" for shot in self.shots if not loud]
 
 parts = [Prompt("é"), functools.partial(lambda x, y: x**y, 2), datetime.date.min, numpy.eye(2)]
-print(format2.OldModelReader().digest(parts).hex()[:16], ModelReader().read(parts).digest.hex()[2:18])
+print(format2.OldModelReader().digest(parts).hex()[:16])
+print(ModelReader().read(parts).digest.hex()[2:18])
 """
 
 
@@ -250,4 +252,4 @@ def test_a_fingerprint_is_the_same_in_every_process_and_version(hash_seed, tmp_p
     Path(tmp_path / "program.py").write_text(PINNED, "utf-8")
     variables = os.environ | {"PYTHONHASHSEED": hash_seed}
     found = subprocess.check_output([sys.executable, tmp_path / "program.py"], env=variables)
-    assert found.split() == [b"18eb0b9dbcb8acb1", b"e7fa9c956a6a5b5e"]
+    assert found.split() == [b"18eb0b9dbcb8acb1", b"b5bdbe0889b0a092"]

@@ -93,8 +93,10 @@ class RaceState:
 
     def next(self, most: int, draw: bool = True) -> tuple[int, list[int]] | None:
         """What the plan wants next. A draw that a crash could undo would bias the bet."""
+        blocks = self.archive.store.block_count
         job = self.plan.next(most, draw)
-        self._save()
+        if self.archive.store.block_count > blocks:
+            self._save()
         return job
 
     def note_asked(self, i: int, cells: Sequence[int]) -> None:
@@ -110,6 +112,10 @@ class RaceState:
         has_bools = False
         problem: Exception | None = None
         for cell, value in zip(cells, values, strict=True):
+            if type(value) is bool or type(value) is float:  # The usual case is kept quick.
+                held[cell] = float(value)
+                has_bools = has_bools or type(value) is bool
+                continue
             try:
                 held[cell] = hold(value, name, self.examples.name(cell), "example")
             except TypeError as error:

@@ -1,5 +1,6 @@
 """What an object, an array or a class holds, whether it is written in Python or in C."""
 
+import contextlib
 import copyreg
 import dataclasses
 import hashlib
@@ -45,8 +46,9 @@ def attributes_of(thing: Any) -> dict[str, Any]:
     for base in type(thing).__mro__:
         if "__slots__" in vars(base):
             for name, slot in vars(base).items():
-                if isinstance(slot, types.MemberDescriptorType) and hasattr(thing, name):
-                    attributes[name] = slot.__get__(thing)
+                if isinstance(slot, types.MemberDescriptorType):
+                    with contextlib.suppress(AttributeError):  # It has no value.
+                        attributes[name] = slot.__get__(thing)
     return attributes
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 # The first byte of a leaf says what it is.
@@ -12,6 +12,7 @@ GIVEN = b"u"
 UNREAD = b"?"  # The name of its type follows.
 NOTHING = (b"0", b"s")  # None, and an empty string.
 
+_PLAIN = frozenset([str, int, float, bool, bytes, type(None)])
 _SHORT = 32  # bytes. A longer string is hashed.
 _OUTLINE_SIZE = 200  # parts
 
@@ -61,6 +62,21 @@ def leaf_of(thing: Any) -> bytes | None:
     else:
         return b"0" if thing is None else None
     return leaf if len(leaf) <= _SHORT else b"l" + hashlib.sha256(leaf).digest()
+
+
+def is_plain(thing: Any, depth: int = 8) -> bool:
+    """Whether it is only strings and numbers in lists, tuples and dicts. Its text then says all."""
+    kind = type(thing)
+    if kind is dict:
+        items: Iterable[Any] = itertools.chain(thing, thing.values())
+    elif kind is list or kind is tuple:
+        items = thing
+    else:
+        return kind in _PLAIN
+    for item in items:
+        if type(item) not in _PLAIN and not (depth and is_plain(item, depth - 1)):
+            return False
+    return True
 
 
 def given_as(text: str) -> bytes:

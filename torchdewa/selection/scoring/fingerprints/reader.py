@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import hashlib
 import os
 import types
 from collections.abc import Callable, Iterable, Mapping
@@ -12,11 +13,12 @@ import numpy as np
 
 from ....support.optional_torch import is_tensor
 from . import adaptors, code, files, objects
-from .parts import UNREAD, Branch, Part, digest_of, given_as, leaf_of, short_id
+from .parts import UNREAD, Branch, Part, digest_of, given_as, is_plain, leaf_of, short_id, unread_in
 
 Identify = Callable[[Any], str | None]  # The user's own way. None leaves a thing to us.
 
 _MOST_OBJECTS = 3_000_000  # in one thing, which take some seconds
+_ITEMS_IN_DETAIL = 64
 _LONGEST_LABEL = 40
 _CONTAINERS = (dict, list, tuple, set, frozenset, collections.deque)
 _MODULES_OWN = ("__doc__", "__getattr__")  # Its other special names are Python's.
@@ -48,7 +50,10 @@ class Reader:
         if not (text is None or isinstance(text, str)):
             got = type(text).__name__
             raise TypeError(f"`fingerprint` must return a string or None, but returned {got}.")
-        leaf = leaf_of(thing) if text is None else given_as(text)
+        return self._read_root(thing) if text is None else given_as(text)
+
+    def _read_root(self, thing: Any) -> Part:
+        leaf = leaf_of(thing)
         if leaf is not None:
             return leaf
         self._root = thing
@@ -137,21 +142,29 @@ class Reader:
         return self._object(thing)
 
     def _items(self, container: Any) -> Part:
-        if isinstance(container, dict):
-            items = {self._label(key): self._read(value) for key, value in container.items()}
-            return Branch("dict", items) if len(items) == len(container) else _unread(container)
-        parts: Iterable[Part] = map(self._read, container)
-        kind = "tuple" if isinstance(container, tuple) else "list"
         if isinstance(container, set | frozenset):
-            kind = "set"
-            parts = sorted(parts, key=digest_of)
-        return Branch(kind, {f"[{place}]": part for place, part in enumerate(parts)})
+            parts = sorted(map(self._read, container), key=digest_of)
+            return Branch("set", {f"[{place}]": part for place, part in enumerate(parts)})
+        labels: Iterable[str] = map("[{}]".format, range(len(container)))
+        kind = "tuple" if isinstance(container, tuple) else "list"
+        values = container
+        if isinstance(container, dict):
+            labels = map(self._label, container)
+            kind = "dict"
+            values = container.values()
+        members = {}
+        for place, (label, value) in enumerate(zip(labels, values, strict=True)):
+            # Far into a long table, a row is hashed in one piece, which is much quicker.
+            is_row = place >= _ITEMS_IN_DETAIL and leaf_of(value) is None and is_plain(value)
+            members[label] = _in_one_piece(value) if is_row else self._read(value)
+        return Branch(kind, members) if len(members) == len(container) else _unread(container)
 
     def _label(self, key: Any) -> str:
-        if type(key) in (str, int) and len(repr(key)) <= _LONGEST_LABEL:
-            return f"[{key!a}]"
+        if is_plain(key):
+            text = ascii(key)
+            return f"[{text}]" if len(text) <= _LONGEST_LABEL else f"[#{short_id(text):x}]"
         part = self._read(key)
-        if isinstance(part, Branch) and part.has_unread:
+        if unread_in(part):
             raise ValueError("A key cannot be read.")
         return f"[#{short_id(digest_of(part)):x}]"
 
@@ -248,6 +261,10 @@ class ModelReader(Reader):
 
 
 class ExampleReader(Reader):
+    def _read_root(self, thing: Any) -> Part:
+        """Nothing is ever left out of an example, so a plain one needs no parts."""
+        return _in_one_piece(thing) if is_plain(thing) else super()._read_root(thing)
+
     def _is_worth_keeping(self, thing: Any) -> bool:
         return isinstance(thing, type)  # A dataset's examples should not all stay in memory.
 
@@ -262,6 +279,10 @@ class CodeReader(Reader):
     def _attributes(self, kind: str, attributes: Mapping[str, Any], **parts: Part) -> Branch:
         kept = {k: v for k, v in attributes.items() if isinstance(v, str) or leaf_of(v) is None}
         return super()._attributes(kind, kept, **parts)
+
+
+def _in_one_piece(plain: Any) -> bytes:
+    return b"p" + hashlib.sha256(ascii(plain).encode()).digest()
 
 
 def _unread(thing: Any) -> bytes:
