@@ -47,7 +47,6 @@ async def main(address: str, model: str, count: int, checkpoint: str) -> None:
             error_score=0,  # A request that the server refuses counts as a wrong answer.
             workers=8,
             checkpoint=checkpoint,
-            version=model,
         )
         await race.run_async()
     print(race.leaderboard(), race, sep="\n\n")
