@@ -7,11 +7,13 @@ import numpy as np
 from ....support.progress import say
 from ....support.text import briefly_listed, counted, listed, shortened
 from .identity import Identity
+from .record import UNNAMED
 from .store import Store
 
 
 def of_version(before: str | None, now: str | None) -> list[str]:
-    return [] if before == now else [f"`version` was {before}, and is {now}"]
+    is_same = (before or UNNAMED) == (now or UNNAMED)
+    return [] if is_same else [f"`version` was {before}, and is {now}"]
 
 
 def of_models(

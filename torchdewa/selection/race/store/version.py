@@ -76,7 +76,8 @@ class Version(NamedTuple):
         return self.scorer.unread() if self.scorer else {}
 
     def note_use(self, store: Store) -> None:
-        store.note("used", self.text, value=True)
+        if self.given is None:
+            store.note("used", self.text, value=True)
         if self.scorer is not None:
             store.note("scorer", self._name(), value=self.scorer.id)
 

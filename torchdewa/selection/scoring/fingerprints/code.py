@@ -8,6 +8,7 @@ import importlib.util
 import inspect
 import itertools
 import linecache
+import os
 import sys
 import sysconfig
 import warnings
@@ -17,7 +18,7 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple, TypeGuard
 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
-_THIS_PACKAGE = str(Path(__file__).parents[3] / "_")[:-1]
+_THIS_PACKAGE = f"{Path(__file__).parents[3]}{os.sep}"
 _Place = tuple[str, int]  # A function's name, and its first line.
 
 
@@ -69,9 +70,8 @@ def goes_by_name(definition: Any) -> bool:
     found: Any = sys.modules.get(definition.__module__)
     for name in definition.__qualname__.split("."):
         found = inspect.getattr_static(found, name, None)
-    return getattr(found, "__func__", found) is definition and is_library_module(
-        definition.__module__
-    )
+    is_there = getattr(found, "__func__", found) is definition
+    return is_there and is_library_module(definition.__module__)
 
 
 def closure_of(function: FunctionType) -> dict[str, Any]:
@@ -138,7 +138,10 @@ def _followed(
 
 
 def is_users_module(thing: Any) -> TypeGuard[ModuleType]:
-    return isinstance(thing, ModuleType) and not is_library_module(thing.__name__)
+    if not isinstance(thing, ModuleType):
+        return False
+    file = vars(thing).get("__file__")  # One that was loaded by hand may have a library's name.
+    return not (is_library_file(file) if file else is_library_module(thing.__name__))
 
 
 def facts_of(code: CodeType) -> Facts:
