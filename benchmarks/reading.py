@@ -14,7 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 # Prints the seconds, and the megabytes beyond what the imports took.
 PROGRAM = """
-import re, sys, time, pandas, torchdewa.readers.layout.decide, torchdewa.readers.formats.folders
+import re, sys, time, pandas, torchdewa.readers.guess.decide, torchdewa.readers.formats.folders
 def size(key):
     return int(re.search(key + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) / 1024
 open("/proc/self/clear_refs", "w").write("5")

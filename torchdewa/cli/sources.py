@@ -8,7 +8,8 @@ from typing import Any
 
 from ..readers.hpob import load_hpob, sample_path
 from ..readers.hpob_json import SPLITS, is_hpob
-from ..readers.named_costs import MAX_CELLS, NamedCosts, chosen
+from ..readers.limits import MAX_CELLS
+from ..readers.named_costs import NamedCosts, chosen
 from ..readers.options import flag_of
 from ..readers.user_files import options_of, read
 from .common import count

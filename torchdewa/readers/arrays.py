@@ -9,10 +9,10 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..support.text import listed
-from . import words
 from .filling import CURE, Grid
-from .layout import direction
-from .named_costs import check_cells, check_unpacked, chosen, numbered
+from .guess import direction, words
+from .limits import check_cells, check_unpacked
+from .named_costs import chosen, numbered
 from .options import Reading, ReadOptions
 
 _EXTRAS = ("days", "experts", "servers", "present")

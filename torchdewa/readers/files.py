@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..support.arguments import FilePath
-from .named_costs import TooLarge
+from .limits import TooLarge
 from .options import Unclear
 
 _MARKS = (

@@ -15,14 +15,14 @@ import torch
 
 from ..support.arguments import FilePath, warn
 from ..support.text import listed
-from . import words
 from .files import existing, reading
 from .formats import files, frames
 from .formats.packed import unpack
 from .formats.table import Table
-from .layout.axes import ONE, Axis, natural_axis, sorted_axis
-from .layout.days import read_days
-from .named_costs import MAX_CELLS, check_cells
+from .guess import words
+from .guess.axes import ONE, Axis, natural_axis, sorted_axis
+from .guess.days import read_days
+from .limits import MAX_CELLS, check_cells
 from .named_forecasts import Forecasts
 from .names import find
 from .options import ReadOptions, Unclear

@@ -11,7 +11,8 @@ from ..support.progress import bar
 from ..support.text import listed
 from .files import existing, reading
 from .hpob_json import SPLITS, Accuracies, open_split, read_accuracies
-from .named_costs import MAX_CELLS, NamedCosts, check_cells, numbered
+from .limits import MAX_CELLS, check_cells
+from .named_costs import NamedCosts, numbered
 from .options import Reading
 
 # The block that each kept space plays: its datasets, in the order of the servers.

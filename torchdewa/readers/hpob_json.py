@@ -13,7 +13,7 @@ from typing import IO, Any
 import ijson
 
 from .files import marked_encoding, reading
-from .named_costs import check_cells, check_unpacked
+from .limits import check_cells, check_unpacked
 
 SPLITS = {
     "test": "meta-test-dataset.json",

@@ -10,7 +10,8 @@ from ..support.arguments import FilePath, choice, flag, integer
 from .files import existing, reading
 from .filling import to_costs
 from .formats.packed import unpack
-from .named_costs import MAX_CELLS, NamedCosts
+from .limits import MAX_CELLS
+from .named_costs import NamedCosts
 from .options import ReadOptions
 
 if TYPE_CHECKING:
@@ -123,7 +124,7 @@ def options_of(*, decisive: bool, max_cells: int, missing: str, **given: Any) ->
 def read(source: Any, options: ReadOptions) -> NamedCosts:
     from . import arrays
     from .formats import files, folders, frames
-    from .layout.decide import to_grid
+    from .guess.decide import to_grid
     from .tools.results import ToolReport
     from .tools.table import table_of
 

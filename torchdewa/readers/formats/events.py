@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...support.progress import tracked
-from ..named_costs import check_unpacked
+from ..limits import check_unpacked
 from ..options import ReadOptions
 from .table import Table
 

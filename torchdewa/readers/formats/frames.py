@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ..named_costs import check_cells, check_unpacked
+from ..limits import check_cells, check_unpacked
 from ..names import tidy
 from .rows import column_of
 from .table import Table

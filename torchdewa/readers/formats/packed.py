@@ -14,7 +14,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from ...support.text import listed
-from ..named_costs import check_packed
+from ..limits import check_packed
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _OPENERS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..named_costs import check_cells
+from ..guess.header import MOST_HEADER_ROWS, join_header
+from ..limits import check_cells
 from ..names import tidy
-from .header import MOST_HEADER_ROWS, join_header
 from .table import Table
 
 

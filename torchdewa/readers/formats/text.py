@@ -13,15 +13,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from .. import words
 from ..files import marked_encoding
-from ..named_costs import check_cells
+from ..guess import words
+from ..guess.header import HEADER_WITHIN, find_header, join_header
+from ..limits import check_cells
 from ..options import Headers, ReadOptions
 from ..tools.results import ToolReport
 from . import markup, numbers
 from .documents import read_json
 from .encodings import guess_code_page
-from .header import HEADER_WITHIN, find_header, join_header
 from .table import Table, nth_table
 
 _MOST_MARKUP = 1 << 22  # bytes

@@ -11,9 +11,9 @@ from defusedxml.ElementTree import iterparse
 from openpyxl.utils import range_boundaries
 
 from ...support.text import listed
-from ..named_costs import check_cells
+from ..guess.header import HEADER_WITHIN, find_header
+from ..limits import check_cells
 from ..options import ReadOptions
-from .header import HEADER_WITHIN, find_header
 from .rows import from_rows, text_of
 from .table import Table, nth_table
 

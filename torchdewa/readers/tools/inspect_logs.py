@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .. import words
+from ..guess import words
 from .results import ToolResult, checksum, labels_of
 
 _NORMAL_95 = 1.96  # Half the width of a 95% interval, in standard errors.

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from ...support.text import listed
-from .. import words
 from ..formats.rows import from_records
 from ..formats.table import Table
+from ..guess import words
 from ..options import ReadOptions
 from .results import ToolReport, ToolResult
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from ...support.text import listed
-from .. import words
 from ..options import Reading, ReadOptions, Unclear
+from . import words
 
 Hints = Iterable[tuple[str, bool | None]]  # What gives each, and whether it says "higher".
 

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support.text import listed
-from .. import words
 from ..named_costs import chosen
 from ..options import Reading, ReadOptions, Unclear
-from . import metrics
+from . import metrics, words
 from .columns import PRINTED_ROUNDING, UNLIKE_SCALE, Columns, no_column
 from .models import is_numbered
 

@@ -8,10 +8,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from .. import words
+from ..formats import numbers
 from ..names import tidy
 from ..options import Headers
-from . import numbers
+from . import words
 
 HEADER_WITHIN = 100  # lines
 MOST_HEADER_ROWS = 3

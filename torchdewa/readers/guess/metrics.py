@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...support.text import listed
-from .. import words
 from ..formats import numbers
 from ..formats.table import Table
 from ..named_costs import chosen
 from ..names import loose
 from ..options import Reading, ReadOptions, Unclear
+from . import words
 from .columns import Columns, no_column
 
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from .names import find, loose
-from .options import Headers
+from ..names import find, loose
+from ..options import Headers
 
 # A column of a role's own name always has that role. These others are tried, in their order.
 _SURELY_MODELS = (

@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from ...support.text import listed
-from .. import words
 from ..filling import CURE
 from ..formats.table import Table
 from ..names import loose
 from ..options import Reading, ReadOptions, Unclear
+from . import words
 from .axes import Axis
 from .columns import UNLIKE_SCALE, Columns
 from .values import Values, left_out

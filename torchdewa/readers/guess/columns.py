@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from ...support.text import listed
-from .. import words
 from ..formats import numbers
 from ..formats.table import Table
 from ..names import find
 from ..options import Headers, Way
+from . import words
 
 PRINTED_ROUNDING = 0.01  # A printed mean or sum may be off from the true one by this share.
 UNLIKE_SCALE = 30  # A column with numbers this many times the usual ones holds something else.

@@ -5,14 +5,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ...support.text import counted, listed
-from .. import words
 from ..filling import Grid
 from ..formats import numbers
 from ..formats.table import Table
 from ..named_costs import chosen
 from ..names import find
 from ..options import Reading, ReadOptions, Unclear
-from . import direction, folds, keys, metrics, remarks, values
+from . import direction, folds, keys, metrics, remarks, values, words
 from .cells import lay_out
 from .columns import Columns, no_column
 from .models import find_models

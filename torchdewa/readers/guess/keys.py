@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from .. import words
 from ..options import Headers, Reading, Unclear
+from . import words
 from .columns import Columns
 
 _MOST_DISTINCT = 0.8  # A column with more labels for each row than this cannot pair the models.

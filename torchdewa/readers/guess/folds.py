@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from .. import words
 from ..formats import numbers
 from ..formats.table import Table
 from ..names import find
 from ..options import Reading, ReadOptions
+from . import words
 from .metrics import meant, several
 
 _FOLD = re.compile(r"(?i)(.*?)[ _-]?((?:split|fold|cv)[ _-]?\d+)[ _-]?(.*)")

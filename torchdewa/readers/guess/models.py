@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support.text import listed
-from .. import words
 from ..options import Reading, ReadOptions, Unclear
+from . import words
 from .columns import PRINTED_ROUNDING, Columns
 from .metrics import meant
 

@@ -6,14 +6,13 @@ import math
 import numpy as np
 
 from ...support.text import listed
-from .. import words
 from ..filling import CURE, Grid
 from ..formats import numbers
 from ..formats.table import Table
-from ..named_costs import check_cells
+from ..limits import check_cells
 from ..names import find
 from ..options import Reading, ReadOptions, Unclear
-from . import remarks
+from . import remarks, words
 from .axes import ONE, counted_days, day_axis, header_axis, named_axis
 from .columns import PRINTED_ROUNDING, Columns
 from .values import Values
