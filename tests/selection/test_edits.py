@@ -250,6 +250,16 @@ print(*pay_for_each_form({str(tmp_path)!r}, 0), *pay_for_each_form({str(tmp_path
     assert python(program) == ["0"] * len(FORMS) + ["5"] * len(FORMS)
 
 
+@pytest.mark.slow
+def test_a_compiled_module_is_the_same_where_lightning_is_imported(tmp_path):
+    pytest.importorskip("lightning")  # It wraps `torch.compile`.
+    assert count_paid([FORMS["compiled"](net()), net(5)], tmp_path / "db") == 10
+    program = f"""
+from tests.selection.test_edits import FORMS, count_paid, net
+print(count_paid([FORMS["compiled"](net()), net(5)], {str(tmp_path / "db")!r}))"""
+    assert python(program) == ["0"]
+
+
 GENERATING = """
 import sys, torch, torchdewa, transformers, warnings
 

@@ -38,6 +38,7 @@ def _module(module: Any, attributes: Attributes) -> Attributes:
     """Of what torch keeps in every module, the mode, tensors, layers and forward hooks count."""
     own = {k: v for k, v in attributes.items() if k not in _attributes_of_any_module()}
     own.pop("_compiled_call_impl", None)  # `module.compile()` computes the same.
+    own.pop("_compile_kwargs", None)  # Once it is imported, Lightning notes these on a model.
     own["training"] = attributes.get("training")
     own["(layers)"] = [name for name, _ in module.named_children()]
     for table in ("_parameters", "_buffers", "_modules"):
