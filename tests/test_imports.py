@@ -39,6 +39,20 @@ def test_a_program_loads_only_what_it_uses(program, needed, tmp_path):
     assert HEAVY & set(loaded) == needed
 
 
+@pytest.mark.parametrize(
+    "line", ["--help", "compare --help", "reproduce -h", "compare --aggregation=0"]
+)
+def test_help_and_a_usage_error_load_no_large_library(line):
+    program = f"""
+import contextlib, io, sys, torchdewa.cli
+with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(SystemExit):
+    torchdewa.cli.main({line.split()})
+print(*sys.modules)
+"""
+    loaded = set(python(program))
+    assert "torchdewa.cli.compare" in loaded and not HEAVY & loaded
+
+
 WORKERS = """
 import concurrent.futures, multiprocessing, sys, torchdewa
 

@@ -3,7 +3,6 @@
 import gzip
 import json
 import re
-import shlex
 import tempfile
 import zipfile
 from pathlib import Path
@@ -17,7 +16,7 @@ from hypothesis import strategies as st
 from torch.utils.tensorboard import SummaryWriter
 
 import torchdewa as td
-from tests.helpers.judging import cautions, judge, ranking
+from tests.helpers.judging import cautions, judge, ranking, ways_on
 from tests.helpers.paths import SHARED
 from tests.helpers.writers import save
 from torchdewa.cli import main
@@ -35,19 +34,6 @@ def log_run(folder, level):
     with SummaryWriter(folder) as log:
         for step in range(3):
             log.add_scalar("val_accuracy", level + step / 100, step)
-
-
-def ways_on(path, *flags):
-    """The flags that a refusal prints, as lists. None if there is no refusal."""
-    try:
-        judge(path, *flags)
-    except ValueError as error:
-        cure = (
-            str(error).rpartition(". Add ")[2].removesuffix(" (and --maximize if higher is better)")
-        )
-        assert cure.startswith("--"), error
-        return [shlex.split(way) for way in cure.split(", or ")]
-    return None
 
 
 # Rule 1: nothing vanishes.

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import platformdirs
-import torch
 
 from ..support.progress import bar
 from ..support.text import printable, slug
@@ -41,6 +40,8 @@ def add_run_arguments(parser: argparse.ArgumentParser, seeds: int) -> None:
 
 
 def usable_device(name: str) -> str:
+    import torch
+
     try:
         torch.zeros(1, device=name).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:

@@ -3,64 +3,92 @@
 import argparse
 import contextlib
 import copy
-import time
 import warnings
 from collections.abc import Iterable, Iterator
 
 from ..evaluation.ranking import leader
+from ..readers.formats.table import Table
 from ..readers.named_costs import NamedCosts
 from ..readers.options import Reading, Unclear, Way, flags_of
 from . import sources
 
-# Each try reads the file again. After this long, a refusal is content with one way that works, and
-# an answer says that the remaining ways were not tried.
-_SECONDS = 3.0
 _MOST_FLAGS = 3  # A way may meet another refusal, which has ways of its own.
 _MOST_TRIES = 60
+# Each try goes through the table again. Past so many rows in all, a refusal is content with one way
+# that works, and an answer says that the remaining ways were not tried.
+_MOST_ROWS = 10_000_000
 _SHOWN = 4
 
 
 def load_or_explain(options: argparse.Namespace) -> NamedCosts:
+    """The data, with a caution if a reading that is as plausible has another winner."""
+    source = _Source(options)
     try:
-        return sources.load(options)
+        data = sources.load(options, source.tables)
     except Unclear as refusal:
-        raise ValueError(f"{refusal.cause} {_cure(options, refusal.ways)}") from None
+        raise ValueError(f"{refusal.cause} {_cure(source, refusal.ways)}") from None
+    others = list(_other_winners(source, data))[:_SHOWN]
+    if others:
+        data._reading.cautions.append(f"That depends on what counts: {'; '.join(others)}.")
+    return data
 
 
-def other_winners(options: argparse.Namespace, data: NamedCosts) -> list[str]:
-    """A caution, if a reading that is as plausible has another winner."""
+class _Source:
+    """FILE, with its table once that is parsed, and the rows that the tries have gone through."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.options = options
+        self.tables: dict[str, Table] = {}
+        self.rows = 0
+
+    def load(self, way: Way) -> NamedCosts:
+        """Read the file as if the way's flags came after the user's."""
+        changed = copy.copy(self.options)
+        for name, value in way.items():
+            if name == "where":
+                value = [*(changed.where or []), *value.items()]
+            elif name == "include":
+                value = [*(changed.include or []), value]
+            elif name == "experts":
+                value = [value]
+            setattr(changed, name, value)
+        self.rows += sum(table.length for table in self.tables.values())
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return sources.load(changed, self.tables)
+
+
+def _other_winners(source: _Source, data: NamedCosts) -> Iterator[str]:
+    p = source.options.aggregation
+    by = source.options.rank_by
     ways = data._reading.other_ways
-    if not ways:
-        return []
-    deadline = time.monotonic() + _SECONDS
-    best = leader(data, options.aggregation, options.rank_by)
-    others = []
-    for way in ways:
-        if time.monotonic() > deadline:
-            others.append(f"{flags_of(way)} was not tried")
-            break
+    if data._reading.is_cut:
+        ways = [{"rank_by": "last"}, {"rank_by": "best"}, *ways]
+    best = leader(data, p, by) if ways else None
+    for tries, way in enumerate(ways):
+        if source.rows >= _MOST_ROWS or tries == _MOST_TRIES:
+            yield f"{flags_of(way)} was not tried"
+            return
         with contextlib.suppress(ValueError):
-            other = _load(options, way)
-            winner = leader(other, options.aggregation, options.rank_by)
+            other = source.load(way)
+            winner = leader(other, p, way.get("rank_by", by))
             is_less_sure = other._reading.guessed and not data._reading.guessed
             if winner != best and not is_less_sure:
-                others.append(f"{flags_of(way)} gives {winner}")
-    return [f"That depends on what counts: {'; '.join(others[:_SHOWN])}."] if others else []
+                yield f"{flags_of(way)} gives {winner}"
 
 
-def _cure(options: argparse.Namespace, ways: Iterable[Way]) -> str:
+def _cure(source: _Source, ways: Iterable[Way]) -> str:
     """Ways that would have to guess the direction are shown only if there are no others."""
-    deadline = time.monotonic() + _SECONDS
     sure: list[str] = []
     guessing: list[str] = []
     has_hints = True
-    for tries, (way, data) in enumerate(_answers(options, ways, {}), 1):
+    for tries, (way, data) in enumerate(_answers(source, ways, {}), 1):
         if data is not None:
             found = guessing if data._reading.guessed else sure
             found.append(flags_of(way))
             has_hints &= data._reading.why != Reading.why
-        is_late = bool(sure or guessing) and time.monotonic() > deadline
-        if is_late or len(sure) == _SHOWN or tries == _MOST_TRIES:
+        is_enough = bool(sure or guessing) and source.rows >= _MOST_ROWS
+        if is_enough or len(sure) == _SHOWN or tries == _MOST_TRIES:
             break
     if not (sure or guessing):
         return "No flag settles it. Save the columns model, task and score, on shared tasks."
@@ -69,7 +97,7 @@ def _cure(options: argparse.Namespace, ways: Iterable[Way]) -> str:
 
 
 def _answers(
-    options: argparse.Namespace, ways: Iterable[Way], earlier: Way
+    source: _Source, ways: Iterable[Way], earlier: Way
 ) -> Iterator[tuple[Way, NamedCosts | None]]:
     """Each way with what it reads, or None. Those that need more flags come last."""
     unfinished = []
@@ -78,27 +106,11 @@ def _answers(
         if "where" in whole:
             whole["where"] = {**earlier.get("where", {}), **way.get("where", {})}
         try:
-            data = _load(options, whole)
+            data = source.load(whole)
         except ValueError as error:
             data = None
             if isinstance(error, Unclear) and len(earlier) < len(whole) < _MOST_FLAGS:
                 unfinished.append((error.ways, whole))
         yield whole, data
     for more, whole in unfinished:
-        yield from _answers(options, more, whole)
-
-
-def _load(options: argparse.Namespace, way: Way) -> NamedCosts:
-    """Read the file as if the way's flags came after the user's."""
-    changed = copy.copy(options)
-    for name, value in way.items():
-        if name == "where":
-            value = [*(options.where or []), *value.items()]
-        elif name == "include":
-            value = [*(options.include or []), value]
-        elif name == "experts":
-            value = [value]
-        setattr(changed, name, value)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return sources.load(changed)
+        yield from _answers(source, more, whole)

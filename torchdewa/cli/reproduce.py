@@ -7,11 +7,13 @@ draws the regret curves, the sweep over b_e, and regret against words.
 import argparse
 import itertools
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..evaluation.curves import Curve
 from ..support.arguments import integer
 from . import common
+
+if TYPE_CHECKING:
+    from ..evaluation.curves import Curve
 
 FORMAT_VERSION = 1
 _QUICK_SHARE = 0.04
@@ -72,7 +74,7 @@ def run(options: argparse.Namespace) -> None:
     print(text if options.json else f"{_text(records)}\n\nPictures and results.json: {folder}")
 
 
-def _measure(curve: Curve, divisor: int) -> _Record:
+def _measure(curve: "Curve", divisor: int) -> _Record:
     days = int(curve.days[-1])
     regret = curve.final_regret
     words = curve.words_per_day

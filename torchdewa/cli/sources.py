@@ -4,21 +4,23 @@ import argparse
 import dataclasses
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..readers.hpob import load_hpob, sample_path
 from ..readers.hpob_json import SPLITS, is_hpob
 from ..readers.limits import MAX_CELLS
-from ..readers.named_costs import NamedCosts, chosen
 from ..readers.options import flag_of
-from ..readers.user_files import options_of, read
 from .common import count
+
+if TYPE_CHECKING:
+    from ..readers.formats.table import Table
+    from ..readers.named_costs import NamedCosts
 
 _ROLES = ("day", "expert", "server", "cost")
 # Each reader's arguments, and their flags.
 _HPOB = {name: f"--{name}" for name in ("align", "split", "spaces", "servers", "normalize")}
 _ARGUMENTS = (
-    "where maximize minimize models_in weight dayfirst decimal encoding include exclude table"
+    "where maximize minimize models_in weight target dayfirst decimal encoding include exclude "
+    "table"
 )
 _TABLE = {name: flag_of(name) for name in (*_ROLES, *_ARGUMENTS.split())}
 
@@ -69,25 +71,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     globs: dict[str, Any] = {"action": "append", "metavar": "GLOB"}
     add("--include", **globs, help="read only these files of a folder; it may be repeated")
     add("--exclude", **globs, help="leave these files or folders out; it may be repeated")
-    add("--table", type=count, metavar="N", help="which table or sheet of a file, from 1")
+    add("--table", "--ta", type=count, metavar="N", help="which table or sheet of a file, from 1")
     add(
         "--missing",
         "--mi",
         choices=("cautious", "mean", "worst", "error"),
         default="cautious",
         help="a missing cell counts as the mean of the other models there, or as their worst; "
-        "cautious is the mean, but never improves on a run's last number (cautious)",
+        "cautious reads a missing step or repeat from the model's own numbers (cautious)",
     )
     add("--maximize", action="store_true", default=None, help="the numbers are scores, not costs")
     add("--minimize", action="store_true", default=None, help="they are costs, whatever their name")
     add("--models-in", choices=("rows", "columns"), help="where a table has its models")
     add("--weight-column", dest="weight", metavar="NAME", help="the header of the tasks' weights")
+    forecasts = "the header of the true values; the models are then ranked by absolute error"
+    add("--target-column", dest="target", metavar="NAME", help=forecasts)
     add("--dayfirst", action=switch, help="whether 01/02/2024 is in February")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="the text encoding, such as cp1251")
 
 
-def load(options: argparse.Namespace) -> NamedCosts:
+def load(options: argparse.Namespace, tables: dict[str, "Table"]) -> "NamedCosts":
+    """`tables` keeps what was parsed, for the next call."""
+    from ..readers.hpob import load_hpob, sample_path
+    from ..readers.named_costs import chosen
+    from ..readers.user_files import options_of, read
+
     path = options.file or sample_path()
 
     def given(flags: dict[str, str]) -> dict[str, Any]:
@@ -109,12 +118,13 @@ def load(options: argparse.Namespace) -> NamedCosts:
     if foreign:
         raise ValueError(f"{foreign[0]} is for HPO-B's format, not for {path.name}. Leave it out.")
     own = given(_TABLE) | {"experts": options.experts, "missing": options.missing}
+    own["whole_curves"] = options.rank_by in ("last", "best")
     conditions = options.where or []
     own["where"] = {column: [v for c, v in conditions if c == column] for column, _ in conditions}
     with warnings.catch_warnings():
         if not options.json:  # The lines beside the winner say the same.
             warnings.simplefilter("ignore", UserWarning)
-        data = read(path, options_of(decisive=True, max_cells=options.max_cells, **own))
+        data = read(path, options_of(decisive=True, max_cells=options.max_cells, **own), tables)
     if options.days is None or options.days >= len(data.days):
         return data
     first = slice(options.days)

@@ -15,14 +15,16 @@ _MOST_BLOCKS = 20
 _ROUNDING = 1e-12
 
 
-def margins(gaps: np.ndarray, weights: np.ndarray, timed: bool) -> np.ndarray:
+def margins(
+    gaps: np.ndarray, weights: np.ndarray, timed: bool, points: int | None = None
+) -> np.ndarray:
     """The margin of the weighted mean of each model's `gaps`, `[models, days, servers]`.
 
     `weights` is `[days, servers]`. A margin is NaN if there is just one number.
 
     Repeats on the same tasks say nothing new of other tasks, so the spread between the servers
     and that between the days both count in full. In time, neighbouring days are alike, so they
-    count by blocks.
+    count by blocks. If curves were drawn through just a few `points`, there are no more blocks.
     """
     shares = weights / weights.sum()
     errors = (gaps - np.tensordot(gaps, shares, 2)[:, None, None]) * shares
@@ -31,7 +33,7 @@ def margins(gaps: np.ndarray, weights: np.ndarray, timed: bool) -> np.ndarray:
     day_shares = shares.sum(1)[is_heard]
     if timed:
         days = len(day_shares)
-        count = min(days, max(_FEWEST_BLOCKS, math.isqrt(days)), _MOST_BLOCKS)
+        count = min(days, max(_FEWEST_BLOCKS, math.isqrt(days)), _MOST_BLOCKS, points or days)
         blocks = np.array_split(np.arange(days), count)
         starts = [block[0] for block in blocks]
         day_errors = np.add.reduceat(day_errors, starts, 1)

@@ -92,7 +92,8 @@ def _against(best: int, data: NamedCosts, p: float, daily: np.ndarray) -> np.nda
             scale = 1.0
         found[0, models] = scale * np.tensordot(gaps, units, 2) / units.sum()
         if errors is None:
-            found[1, models] = scale * margins(gaps, units, data._reading.timed)
+            reading = data._reading
+            found[1, models] = scale * margins(gaps, units, reading.timed, reading.fewest_steps)
         else:
             both = np.hypot(errors[models], errors[best])
             both[np.equal(models, best)] = 0

@@ -2,10 +2,12 @@
 
 `user_files.read` takes a table through these steps:
 
-1. `formats/` turns bytes or a folder into a plain table. `tools/` does so for the results of
-   evaluation tools, whose meaning is known.
-2. `layout/` decides which columns hold the models, the tasks, the steps and the results.
-3. `filling.py` turns scores into costs, and fills the missing cells.
+1. `formats/` turns bytes or a folder into a `Table`: a header and its cells. `tools/` does so for
+   the results of tools, whose meaning is known. A new format or tool needs to give no more.
+2. `guess/` decides what the columns mean, and gives a `LongTable`: each number with its repeat,
+   day, expert and server.
+3. `grid.py` lays that out, `curves.py` completes each run from its own numbers, and `filling.py`
+   turns scores into costs and fills what is still missing.
 
-`words.py` says what names usually mean. Each step notes what it decided in one `Reading`.
+Each step notes what it decided in one `Reading`.
 """

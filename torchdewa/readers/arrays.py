@@ -9,11 +9,11 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..support.text import listed
-from .filling import CURE, Grid
+from .grid import Grid
 from .guess import direction, words
 from .limits import check_cells, check_unpacked
 from .named_costs import chosen, numbered
-from .options import Reading, ReadOptions
+from .options import FILL_GAPS, Reading, ReadOptions
 
 _EXTRAS = ("days", "experts", "servers", "present")
 
@@ -73,8 +73,10 @@ def _assemble(
     options: ReadOptions,
     notes: list[str],
 ) -> Grid:
-    if options.where or options.weight or options.models_in:
-        raise ValueError("it is an array, and `where`, `weight` and `models_in` are for tables.")
+    if options.where or options.weight or options.models_in or options.target:
+        raise ValueError(
+            "it is an array, and `where`, `weight`, `target` and `models_in` are for tables."
+        )
     if costs.dtype.kind not in "biuf" or costs.ndim not in (2, 3) or not costs.size:
         raise ValueError(
             f"it holds {costs.dtype} of shape {list(costs.shape)}. "
@@ -101,7 +103,7 @@ def _assemble(
         day, expert, server = np.unravel_index(bad.argmax(), bad.shape)
         raise ValueError(
             f"it holds {costs[day, expert, server]:g} on day {days[day]}, for expert "
-            f"{experts[expert]} on server {servers[server]}. Mend it, {CURE}"
+            f"{experts[expert]} on server {servers[server]}. Mend it, {FILL_GAPS}"
         )
     np.copyto(costs, np.nan, where=~present[:, None])
     reading = Reading(options.decisive, notes=notes)

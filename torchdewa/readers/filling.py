@@ -1,28 +1,14 @@
 """From a file's numbers to costs: turn scores round, and fill the missing and diverged cells."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ..support.arguments import warn
 from ..support.text import listed
+from .grid import Grid
 from .named_costs import NamedCosts
-from .options import Reading
-
-CURE = "or say what such cells cost with `missing` (--missing): 'mean' or 'worst'."
-
-
-class Grid(NamedTuple):
-    """A file's numbers, `[days, experts, servers]`. A missing one is NaN."""
-
-    values: np.ndarray
-    days: list[str]
-    experts: list[str]
-    servers: list[str]
-    reading: Reading
-    weights: np.ndarray | None = None
 
 
 def to_costs(grid: Grid, missing: str) -> NamedCosts:
@@ -35,22 +21,24 @@ def to_costs(grid: Grid, missing: str) -> NamedCosts:
     finite = np.isfinite(costs)
     present = ~gaps.all(1)
     heard = ~gaps.all((0, 2))
+    filled = np.zeros_like(gaps) if grid.completed is None else grid.completed
     if missing != "error" and not finite.any():
         raise ValueError("it has no finite cost. Check the file, and what `where` (--where) keeps.")
     if heard.any() and not heard.all():
         unheard = listed(map(repr, itertools.compress(experts, ~heard)))
         reading.cautions.append(f"Left out {unheard}, with no numbers at all.")
-        costs, gaps, finite = (
-            np.ascontiguousarray(part[:, heard]) for part in (costs, gaps, finite)
+        costs, gaps, finite, filled = (
+            np.ascontiguousarray(part[:, heard]) for part in (costs, gaps, finite, filled)
         )
         experts = list(itertools.compress(experts, heard))
     if not present.all():
         absent = f"{(~present).sum():,} of {present.size:,}"
         notes.append(f"Where no model has a number, the {reading.units[1]} is absent: {absent}.")
-    coverage = (~gaps).sum((0, 2)) / max(present.sum(), 1)
+    if gaps.any():
+        filled |= gaps & present[:, None]
+    coverage = 1 - filled.sum((0, 2)) / max(present.sum(), 1)
 
     top = None
-    filled = None
     if reading.higher:
         low = costs.min(where=finite, initial=1)
         high = costs.max(where=finite, initial=-np.inf)
@@ -59,10 +47,9 @@ def to_costs(grid: Grid, missing: str) -> NamedCosts:
         notes.append(f"Higher is better, so the cost is {top:g} minus the score.")
         reading.cost_notes.append(notes[-1])
     if not finite.all():
-        filled = gaps & present[:, None]
-        notes += _fill(costs, filled, ~gaps & ~finite, finite, missing, experts)
-        if missing == "cautious" and reading.timed and _hold_last(costs, gaps, filled):
-            notes.append(f"After its last {reading.units[0]}, a model never does better than then.")
+        notes += _fill(costs, gaps & filled, ~gaps & ~finite, finite, missing, experts)
+        if missing == "cautious":
+            notes += _keep_to_own(costs, gaps, gaps & filled, reading.timed)
         np.copyto(costs, 0, where=~present[:, None])
     notes += [caution for caution in reading.cautions if caution not in reading.warnings]
     for warning in reading.warnings:
@@ -81,17 +68,20 @@ def to_costs(grid: Grid, missing: str) -> NamedCosts:
         top,
         weights,
         reading,
-        filled if filled is not None and filled.any() else None,
+        filled if filled.any() else None,
     )
 
 
-def _hold_last(costs: np.ndarray, gaps: np.ndarray, filled: np.ndarray) -> bool:
-    """A run that stopped early must not gain from the others. Returns whether any stopped."""
-    days = np.arange(len(costs))[:, None, None]
-    last = len(costs) - 1 - gaps[::-1].argmin(0)  # For a series with no number, it is the end.
-    stopped = filled & (days > last)
+def _keep_to_own(costs: np.ndarray, gaps: np.ndarray, filled: np.ndarray, timed: bool) -> list[str]:
+    """A missing day stays within the model's own numbers. One that stops gains nothing after."""
+    filled &= ~gaps.all(0)  # Of a missing task, its own numbers say nothing.
+    low = costs.min((0, 2), keepdims=True, where=~gaps, initial=np.inf)
+    high = costs.max((0, 2), keepdims=True, where=~gaps, initial=-np.inf)
+    np.copyto(costs, costs.clip(low, high), where=filled)
+    last = len(costs) - 1 - gaps[::-1].argmin(0)
+    stopped = filled & (np.arange(len(costs))[:, None, None] > last) & timed
     np.maximum(costs, np.take_along_axis(costs, last[None], 0), out=costs, where=stopped)
-    return bool(stopped.any())
+    return ["Those of a missing day lie within the model's own numbers."] if filled.any() else []
 
 
 def _fill(

@@ -20,9 +20,10 @@ from .formats import files, frames
 from .formats.packed import unpack
 from .formats.table import Table
 from .guess import words
-from .guess.axes import ONE, Axis, natural_axis, sorted_axis
+from .guess.axes import merged, natural_axis, sorted_axis, turns
 from .guess.days import read_days
 from .limits import MAX_CELLS, check_cells
+from .long_table import ONE, Axis
 from .named_forecasts import Forecasts
 from .names import find
 from .options import ReadOptions, Unclear
@@ -65,24 +66,23 @@ def load_forecasts(
         experts: The headers of the models. None is all other columns of numbers.
         dayfirst, decimal, encoding, max_cells: As for `load_costs`.
     """
-    given = {"dayfirst": dayfirst, "decimal": decimal, "encoding": encoding, "cost": target}
+    given = {"dayfirst": dayfirst, "decimal": decimal, "encoding": encoding, "experts": experts}
     options = options_of(
-        decisive=False, max_cells=max_cells, missing="error", day=day, server=server, **given
-    )
-    wanted = (
-        None
-        if experts is None
-        else [experts]
-        if isinstance(experts, str)
-        else list(map(str, experts))
+        decisive=False,
+        max_cells=max_cells,
+        missing="error",
+        day=day,
+        server=server,
+        cost=target,
+        **given,
     )
     is_frame = hasattr(path, "columns") and not isinstance(path, str | os.PathLike)
     with reading("The DataFrame" if is_frame else existing(path)), contextlib.ExitStack() as stack:
         try:
             if is_frame:
-                return _from_table(frames.read_frame(path), path, wanted, options)
+                return _from_table(frames.read_frame(path), path, options)
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            return _from_table(_read_table(existing(path), scratch, options), None, wanted, options)
+            return _from_table(_read_table(existing(path), scratch, options), None, options)
         except Unclear as error:  # Its cure would name the flags of a command.
             cures = " or ".join(f"{k}={v!r}" for way in error.ways for k, v in way.items())
             raise ValueError(f"{error.cause} Pass {cures}.") from None
@@ -100,9 +100,7 @@ def _read_table(path: Path, scratch: Path, options: ReadOptions) -> Table:
     return table
 
 
-def _from_table(
-    table: Table, frame: Any, wanted: list[str] | None, options: ReadOptions
-) -> Forecasts:
+def _from_table(table: Table, frame: Any, options: ReadOptions) -> Forecasts:
     target = _column(table, options.headers["cost"], (), "target")
     assert target is not None
     keys = {
@@ -119,7 +117,7 @@ def _from_table(
         for place in (keys["server"], keys["day"], keys["cutoff"], target)
         if place is not None
     ]
-    models, notes = _models(table, taken + levels, wanted)
+    models, notes = _models(table, taken + levels, options.experts)
     values = _numbers(table, [target, *models], options)
 
     servers = ONE if keys["server"] is None else _named(table, keys["server"])
@@ -158,7 +156,7 @@ def _column(table: Table, given: str | None, usual: Sequence[str], argument: str
 
 
 def _models(
-    table: Table, taken: list[int], wanted: list[str] | None
+    table: Table, taken: list[int], wanted: Sequence[str] | None
 ) -> tuple[list[int], list[str]]:
     """The models' columns, and what is said of the others."""
     if not table.length:
@@ -208,7 +206,7 @@ def _named(table: Table, column: int) -> Axis:
         row = table.row(int((index == labels.index("")).argmax()))
         raise ValueError(f"row {row} has nothing under {table.header[column]!r}. Name its series.")
     series = natural_axis(labels, index)
-    twins = sorted(set(series.names) - set(series.merged().names))
+    twins = sorted(set(series.names) - set(merged(series).names))
     if twins:  # They are not joined, since an identifier may depend on its case.
         warn(
             f"The series {twins[0]!r} differs from another only in letter case or spacing, and is "
@@ -225,8 +223,7 @@ def _times(
     if time is None:
         if cutoff is not None:
             raise ValueError("it has a cutoff, but no time of the target. Name that as `day`.")
-        counts = rows.groupby("series").cumcount().to_numpy()
-        return Axis([str(k + 1) for k in range(counts.max() + 1)], counts), counts * 0, 0
+        return turns(series), series * 0, 0
 
     # The times and the cutoffs are read together, so that they can be compared.
     columns = [time] if cutoff is None else [time, cutoff]

@@ -12,8 +12,9 @@ Headers = Mapping[str, str | None]
 # Arguments of `load_costs` with which a file could be read another way.
 Way = Mapping[str, Any]
 
-_COLUMN_ARGUMENTS = "day", "expert", "server", "cost", "weight"
+_COLUMN_ARGUMENTS = "day", "expert", "server", "cost", "weight", "target"
 _WAYS_SHOWN = 3
+FILL_GAPS = "or say what such cells cost with `missing` (--missing): 'mean' or 'worst'."
 
 
 class ReadOptions(NamedTuple):
@@ -34,6 +35,8 @@ class ReadOptions(NamedTuple):
     include: Sequence[str] | None
     exclude: Sequence[str] | None
     table: int | None
+    target: str | None
+    whole_curves: bool  # A run's last or best step may lie outside the range that all runs share.
     # The command names a winner, so it follows a hint of the direction, and refuses what is
     # unclear. A program has its own idea of the numbers, so the function warns of both.
     decisive: bool
@@ -80,6 +83,8 @@ class Reading:
         models, metric, why: Where the models are, what they are ranked by, and why in that way.
         guessed: Whether neither the user, the file nor the metric's name gave the direction.
         timed: Whether the days are in order of time, and not just repeats.
+        is_cut: Whether the runs' curves were cut to the range that they share.
+        fewest_steps: If the runs log at steps of their own, the fewest that one has there.
         units: What to call the days and the servers.
         tiers: Models that rank below others whatever their numbers, with how far, and `demoted`
             says why.
@@ -96,6 +101,8 @@ class Reading:
     why: str = "nothing says otherwise"
     guessed: bool = False
     timed: bool = True
+    is_cut: bool = False
+    fewest_steps: int | None = None
     units: tuple[str, str] = "day", "server"
     tiers: dict[str, int] = field(default_factory=dict)
     demoted: str = ""

@@ -17,6 +17,11 @@ from .options import ReadOptions
 if TYPE_CHECKING:
     import pandas
 
+    from .formats.table import Table
+    from .grid import Grid
+
+_PARSING = "include", "exclude", "table", "decimal", "encoding"  # The options that a format reads.
+
 
 def load_costs(
     path: "FilePath | pandas.DataFrame",
@@ -40,6 +45,7 @@ def load_costs(
     include: str | Iterable[str] | None = None,
     exclude: str | Iterable[str] | None = None,
     table: int | None = None,
+    target: str | None = None,
 ) -> NamedCosts:
     """Read results: a table, a folder, or a `[days, experts, servers]` array in .npy or .npz.
 
@@ -55,8 +61,9 @@ def load_costs(
         experts: The names, or patterns such as "val_*", of the experts to keep.
         where: Keep the rows with these values: `{column: value}` or `{column: [value, ...]}`.
         missing: A missing cell is an "error", or costs the "mean" or the "worst" of the experts
-            that have its day and server. "cautious" is the mean, but after an expert's last day it
-            is never better than that day's. With those three, an infinite cell is the worst of all.
+            that have its day and server. "cautious" reads a missing step or repeat from the
+            expert's own numbers, and is otherwise the mean. With those three, an infinite cell is
+            the worst of all.
         maximize: The numbers are scores. The cost is `1 - score` if all lie in [0, 1], and else
             the distance from the highest.
         dayfirst: Whether 01/02/2024 is in February. Needed only where the file leaves it open.
@@ -69,6 +76,8 @@ def load_costs(
         progress: Whether a folder shows a bar. None shows one on a terminal or in a notebook.
         include, exclude: Patterns such as "*_val.csv" for the files of a folder to read, or not.
         table: Which table of a document, or sheet of a workbook, to read, from 1.
+        target: The header of the true values, if the numbers are forecasts. A cost is then an
+            absolute error.
 
     Examples:
         >>> import pandas
@@ -84,7 +93,7 @@ def load_costs(
 def options_of(*, decisive: bool, max_cells: int, missing: str, **given: Any) -> ReadOptions:
     """Check the arguments of `load_costs`. Those that are None may be left out."""
     roles = "day", "expert", "server", "cost"
-    for name in (*roles, "encoding", "weight"):
+    for name in (*roles, "encoding", "weight", "target"):
         if not isinstance(given.get(name), str | None):
             raise TypeError(f"`{name}` must be a string, but got {given[name]!r}.")
     where = given.get("where")
@@ -92,6 +101,8 @@ def options_of(*, decisive: bool, max_cells: int, missing: str, **given: Any) ->
         raise TypeError(f"`where` must be a dict from column to value, but got {where!r}.")
     up = flag("maximize", given.get("maximize", False))
     down = flag("minimize", given.get("minimize", False))
+    if up and given.get("target") is not None:
+        raise ValueError("With `target` (--target-column), lower is better. Drop `maximize`.")
     if up and down:
         raise ValueError("`maximize` (--maximize) and `minimize` (--minimize) exclude each other.")
 
@@ -117,37 +128,47 @@ def options_of(*, decisive: bool, max_cells: int, missing: str, **given: Any) ->
         include=optional("include", texts),
         exclude=optional("exclude", texts),
         table=optional("table", integer),
+        target=given.get("target"),
+        whole_curves=given.get("whole_curves", False),
         decisive=decisive,
     )
 
 
-def read(source: Any, options: ReadOptions) -> NamedCosts:
+def read(source: Any, options: ReadOptions, tables: dict[str, "Table"] | None = None) -> NamedCosts:
+    """With `tables`, a file that is read again in another way is not parsed again."""
+    from .formats.frames import read_frame
+    from .grid import Grid, to_grid
+    from .guess.decide import to_long_table
+
+    is_frame = hasattr(source, "columns") and not isinstance(source, str | os.PathLike)
+    tables = {} if tables is None else tables
+    parsing = repr([getattr(options, name) for name in _PARSING])
+    with reading("The DataFrame" if is_frame else existing(source)):
+        if parsing not in tables:
+            tables.clear()
+            content = read_frame(source) if is_frame else _parse(existing(source), options)
+            if isinstance(content, Grid):
+                return to_costs(content, options.missing)
+            tables[parsing] = content
+        return to_costs(to_grid(to_long_table(tables[parsing], options), options), options.missing)
+
+
+def _parse(path: Path, options: ReadOptions) -> "Table | Grid":
     from . import arrays
-    from .formats import files, folders, frames
-    from .guess.decide import to_grid
+    from .formats import files, folders
     from .tools.results import ToolReport
     from .tools.table import table_of
 
-    if hasattr(source, "columns") and not isinstance(source, str | os.PathLike):
-        with reading("The DataFrame"):
-            return to_costs(to_grid(frames.read_frame(source), options), options.missing)
-    path = existing(source)
-    with reading(path), tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch:
         if path.is_dir():
             table = folders.read_folder(path, Path(scratch), options)
-            hint = "the folder's name", path.resolve().name
-        elif options.include or options.exclude:
+            return table._replace(hints=(*table.hints, ("the folder's name", path.resolve().name)))
+        if options.include or options.exclude:
             raise ValueError("it is one file, and `include` and `exclude` are for a folder.")
-        else:
-            kind, unpacked = unpack(path, Path(scratch), options.max_cells)
-            reader = {"npy": arrays.read_npy, "npz": arrays.read_npz}.get(kind)
-            if reader:
-                return to_costs(reader(unpacked, path.name, options), options.missing)
-            content = files.read_file(kind, unpacked, options, path.name)
-            if isinstance(content, ToolReport):
-                content = table_of({path.name: content}, options)
-            table = content
-            hint = ("the file's name", path.name)
-        return to_costs(
-            to_grid(table._replace(hints=(*table.hints, hint)), options), options.missing
-        )
+        kind, unpacked = unpack(path, Path(scratch), options.max_cells)
+        reader = {"npy": arrays.read_npy, "npz": arrays.read_npz}.get(kind)
+        if reader:
+            return reader(unpacked, path.name, options)
+        content = files.read_file(kind, unpacked, options, path.name)
+    table = table_of({path.name: content}, options) if isinstance(content, ToolReport) else content
+    return table._replace(hints=(*table.hints, ("the file's name", path.name)))

@@ -1,5 +1,4 @@
 """The first step: from bytes or a folder to one plain table.
 
-No column gets a role here. Names are looked at only to find the header's line, to choose how a
-column is parsed, and to tell which files of a folder are alike.
+No column gets a role here. Which line is the header, and which files are alike, is for `guess/`.
 """

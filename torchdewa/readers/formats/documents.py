@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..tools import harness, promptfoo, report_in
+from ..tools import harness, promptfoo, report_in, trainer
 from ..tools.results import ToolReport
 from .rows import from_records
 from .table import Table
@@ -36,6 +36,7 @@ def from_document(value: Any, max_cells: int) -> Table | ToolReport:
     report = report_in(value)
     if report:
         return report
+    value = trainer.history_in(value) or value
     if isinstance(value, dict) and {"columns", "data"} <= value.keys():  # pandas' "split"
         labels = value.get("index") or range(len(value["data"]))
         rows = zip(labels, value["data"], strict=False)

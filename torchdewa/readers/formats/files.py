@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ..guess.header import without_units
 from ..options import ReadOptions
 from ..tools.results import ToolReport
 from . import documents, events, frames, packed, text
@@ -20,7 +21,8 @@ def read_file(kind: str, path: Path, options: ReadOptions, name: str) -> Table |
     if kind == "xlsx":
         from .workbook import read_workbook
 
-        return read_workbook(path, options)
+        return without_units(read_workbook(path, options))
     if kind != "text":
         raise ValueError("it is an array, which says nothing of its axes here. Name it alone.")
-    return text.read_text(path, options, name)
+    content = text.read_text(path, options, name)
+    return without_units(content) if isinstance(content, Table) else content

@@ -14,7 +14,7 @@ from ..files import reading
 from ..guess.folder import Group, choose, columns_of_paths, grouped
 from ..limits import TooLarge, check_cells, check_unpacked
 from ..options import ReadOptions
-from ..tools import harness
+from ..tools import harness, trainer
 from ..tools.results import ToolReport
 from ..tools.table import table_of
 from . import events, listing
@@ -73,10 +73,13 @@ def _sort(
     logs = []
     files = []
     summed = {os.path.dirname(path) for path in paths if re.search(r"(^|/)results.*json$", path)}
+    earlier = trainer.superseded(paths)
     for path in paths:
         folder, name = os.path.split(path)
         if events.is_events(Path(path)) and (root / path).is_file():
             logs.append(path)
+        elif path in earlier:
+            left_out[path] = listing.EARLIER
         elif folder in summed and harness.SAMPLES_FILE.fullmatch(name):
             left_out[path] = listing.SAMPLES  # The harness's results say the same in far less.
         elif _SETTINGS.fullmatch(name) and not listing.is_named(path, options):
@@ -122,7 +125,7 @@ def _stacked(tables: Mapping[str, Table], runs: bool) -> Table:
     cells = [_column(parts, name) for name in header]
     lengths = [table.length for table in parts]
     owners = pa.array(np.repeat(np.arange(len(parts), dtype=np.int32), lengths))
-    keys, shared = columns_of_paths([_TABLE.sub("", path) for path in paths], runs)
+    keys, shared = columns_of_paths([_TABLE.sub("", trainer.run_of(path)) for path in paths], runs)
     keys = {
         name if name not in header else f"{name} in the path": own for name, own in keys.items()
     }

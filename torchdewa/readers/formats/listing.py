@@ -18,6 +18,7 @@ ASKED = "as you asked"
 LINK = "a link to a folder that is read anyway"
 NO_TABLE = "not a kind of file that is read in a folder: see --include"
 OUTPUT = "the output of `compare`"
+EARLIER = "a later checkpoint has its history"
 SAMPLES = "the samples behind a result"
 SETTINGS = "settings"
 UNREADABLE = "unreadable"
@@ -93,7 +94,7 @@ def account(used: Collection[str], left_out: Mapping[str, str]) -> tuple[list[st
     for path, reason in left_out.items():
         parents = PurePosixPath(path).parents
         is_harmless = (
-            reason in (ASKED, LINK, NO_TABLE, OUTPUT, SAMPLES)
+            reason in (ASKED, EARLIER, LINK, NO_TABLE, OUTPUT, SAMPLES)
             or (reason == SETTINGS and parents[0] in folders)
             or (not reason.startswith(UNREADABLE) and not run_folders.isdisjoint(parents))
         )

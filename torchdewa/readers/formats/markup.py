@@ -1,5 +1,6 @@
 """Read a table in Markdown or LaTeX, without its markup."""
 
+import csv
 import html
 import html.entities
 import re
@@ -12,6 +13,7 @@ from .rows import from_rows
 from .table import Table, nth_table
 
 _RULE = re.compile(r"(?m)^(?=.*\|)[ \t]*\|?[ \t]*:?-+:?[ \t]*(\|[ \t]*:?-+:?[ \t]*)*\|?[ \t]*$")
+_FENCED = re.compile(r"(?ms)^ *```[^\n]*\n(.*?)^ *```")
 _GROUP = r"\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*\}"  # Braces, up to three deep.
 _TABULAR = re.compile(
     rf"\\begin\{{(tabular[x*]?|longtable|tblr)\}}(?:\[.*?\])?(?:\s*{_GROUP})+?(?!\{{)(.*?)\\end\{{\1\}}",
@@ -33,12 +35,16 @@ Rows = list[tuple[int, list[str]]]  # With the number of each one's line.
 
 
 def is_markup(text: str) -> bool:
-    return bool(_RULE.search(text) or re.search(r"\\begin\{(tabular|longtable|tblr)", text))
+    return bool(
+        _RULE.search(text)
+        or _FENCED.search(text)
+        or re.search(r"\\begin\{(tabular|longtable|tblr)", text)
+    )
 
 
 def read_markup(text: str, number: int | None) -> Table:
     text = re.sub(r"\x1b\[[\d;]*m", "", text)  # A terminal's colours.
-    found = list(_latex(text)) or list(_markdown(text))
+    found = list(_latex(text)) or list(_markdown(text)) or list(_fenced(text))
     tables = [(rows, title) for rows, title in found if _holds_numbers(rows)]
     if not tables:
         raise ValueError("its markup holds no numbers. Name a file of results.")
@@ -68,6 +74,15 @@ def _markdown(text: str) -> Iterator[tuple[Rows, str]]:
             rows.append((k + 1, list(map(_plain_markdown, re.split(r"(?<!\\)\|", inner)))))
         above = [line for line in lines[: rule - 1] if line.strip()][-2:]
         yield rows, " ".join(line for line in above if "|" not in line)
+
+
+def _fenced(text: str) -> Iterator[tuple[Rows, str]]:
+    """The CSV in each block of code."""
+    for block in _FENCED.finditer(text):
+        lines = block[1].strip().split("\n")
+        rows = csv.reader(lines, delimiter=max(",;\t|", key=lines[0].count), skipinitialspace=True)
+        above = text[: block.start()].split("\n")
+        yield list(enumerate(rows, len(above) + 1)), " ".join(above[-3:])
 
 
 def _plain_markdown(cell: str) -> str:

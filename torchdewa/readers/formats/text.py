@@ -84,6 +84,8 @@ def _read_csv(
         for separator in _SEPARATORS
         if separator in line and line.strip(_SEPARATORS + " \r\n")
     }
+    if not splits and head[1:]:  # It has one column.
+        splits = {(0, ","): _split(head[0], ",")}
     start, separator = find_header(splits, headers)
 
     def records() -> Iterator[Line]:
@@ -115,12 +117,7 @@ def _read_csv(
 
 def _number_columns(header: list[str], sample: list[Line], headers: Headers) -> set[int]:
     """The columns that start with fractions, and that name nothing."""
-    keys = {
-        i
-        for role in ("day", "expert", "server")
-        for g in words.candidates(header, role, headers)
-        for i in g
-    }
+    keys = {i for k in ("day", "expert", "server") for i in words.candidates(header, k, headers)}
     rows = [cells for _, cells in sample if len(cells) == len(header)]
     firsts = [pa.chunked_array([column]) for column in zip(*rows, strict=True)]
     return {

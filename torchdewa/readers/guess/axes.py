@@ -2,57 +2,41 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
 
+from ..long_table import ONE, Axis
 from .columns import Columns
 from .days import read_days
 
 
-class Axis(NamedTuple):
-    """`places` broadcasts to `[columns of numbers, rows]`."""
-
-    names: list[str]
-    places: np.ndarray
-
-    def merged(self) -> "Axis":
-        """Join the names that differ only in letter case or spacing, under the commonest one."""
-        keys = [" ".join(normalize("NFKC", name).casefold().split()) for name in self.names]
-        if len(set(keys)) == len(keys):
-            return self
-        counts = np.bincount(self.places.ravel(), minlength=len(keys))
-        usual = {keys[i]: self.names[i] for i in counts.argsort(kind="stable")}
-        return sorted_axis([(_natural(usual[key]), usual[key]) for key in keys], self.places)
-
-    def times(self, other: "Axis") -> "Axis":
-        """An axis of the pairs that occur."""
-        if self is ONE:
-            return other
-        pairs = self.places.astype(np.int64) * len(other.names) + other.places
-        used, places = np.unique(pairs, return_inverse=True)
-        halves = (divmod(pair, len(other.names)) for pair in used.tolist())
-        names = [f"{self.names[i]} / {other.names[k]}" for i, k in halves]
-        return Axis(names, places.reshape(pairs.shape))
+def merged(axis: Axis) -> Axis:
+    """Join the names that differ only in letter case or spacing, under the commonest one."""
+    keys = [" ".join(normalize("NFKC", name).casefold().split()) for name in axis.names]
+    if len(set(keys)) == len(keys):
+        return axis
+    counts = np.bincount(axis.places.ravel(), minlength=len(keys))
+    usual = {keys[i]: axis.names[i] for i in counts.argsort(kind="stable")}
+    return natural_axis([usual[key] for key in keys], axis.places)
 
 
-ONE = Axis(["0"], np.zeros(1, np.int32))
-
-
-def day_axis(columns: Columns, column: int, dayfirst: bool | None) -> Axis:
+def day_axis(columns: Columns, column: int, dayfirst: bool | None) -> tuple[Axis, np.ndarray]:
+    """The days, and where each lies in time."""
     labels, index = columns.labels(column)
     table = columns.table
     days = read_days(labels, dayfirst, lambda i: f"row {table.row(int((index == i).argmax()))}")
-    return sorted_axis(days, index)
+    moments = [getattr(key, "value", key) for key in sorted(dict(days))]  # A date's is in ns.
+    return sorted_axis(days, index), np.array([moment - moments[0] for moment in moments], float)
 
 
-def counted_days(series: np.ndarray) -> Axis:
-    """Without a column of days, the k-th row of each series is on day k."""
-    order = series.argsort(kind="stable")
-    places = np.empty(len(series), np.int64)
-    places[order] = np.arange(len(series)) - series[order].searchsorted(series[order])
-    return Axis([str(day + 1) for day in range(places.max() + 1)], places)
+def turns(groups: np.ndarray) -> Axis:
+    """The k-th row of each group has place k."""
+    order = groups.argsort(kind="stable")
+    places = np.empty(len(groups), np.int64)
+    places[order] = np.arange(len(groups)) - groups[order].searchsorted(groups[order])
+    return Axis(list(map(str, range(1, places.max() + 2))), places)
 
 
 def named_axis(columns: Columns, places: Sequence[int]) -> Axis:
@@ -61,6 +45,20 @@ def named_axis(columns: Columns, places: Sequence[int]) -> Axis:
     for labels, index in map(columns.labels, places):
         axis = axis.times(natural_axis(labels, index))
     return axis
+
+
+def repeat_axis(columns: Columns) -> Axis:
+    """Repeats that no two models share, as with the ids of runs, count from 1 in each model."""
+    keys = columns.keys
+    axis = named_axis(columns, keys["repeat"])
+    nested = [i for i in keys["repeat"] if columns.nests(i, keys["expert"])]
+    if not nested:
+        return axis
+    tasks = keys["server"] if columns.nests(nested[0], keys["server"]) else []
+    owners = np.zeros(len(axis.names), np.int64)
+    owners[axis.places] = columns.groups(keys["expert"] + tasks)
+    numbers = turns(owners)
+    return Axis(numbers.names, numbers.places[axis.places])
 
 
 def header_axis(names: list[str], role: str) -> Axis:

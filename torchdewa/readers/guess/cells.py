@@ -1,19 +1,17 @@
-"""Lay a table's numbers out as `[days, experts, servers]`, with NaN where a cell is missing."""
+"""From columns with roles to the long table: each number, and its place on each axis."""
 
 import itertools
-import math
 
 import numpy as np
 
 from ...support.text import listed
-from ..filling import CURE, Grid
-from ..formats import numbers
 from ..formats.table import Table
 from ..limits import check_cells
+from ..long_table import ONE, LongTable
 from ..names import find
-from ..options import Reading, ReadOptions, Unclear
-from . import remarks, words
-from .axes import ONE, counted_days, day_axis, header_axis, named_axis
+from ..options import FILL_GAPS, Reading, ReadOptions, Unclear
+from . import remarks, repeats, steps, words
+from .axes import day_axis, header_axis, merged, named_axis, repeat_axis
 from .columns import PRINTED_ROUNDING, Columns
 from .values import Values
 
@@ -24,77 +22,73 @@ _LEAST_FILLED = 0.002
 
 def lay_out(
     columns: Columns, results: Values, failed: set[str], options: ReadOptions, reading: Reading
-) -> Grid:
-    """The missing cells of the `failed` models are infinite."""
+) -> LongTable:
     table = columns.table
+    is_strict = options.missing == "error"
+    values = _numbers(table, results.places, options, is_strict, reading)
+    if columns.target is not None:
+        values = np.abs(values - _numbers(table, [columns.target], options, False, reading))
+    long = _placed(values, columns, results, options, reading)
+    _check_size(long, columns, options)
+    if long.days is ONE and long.repeats is ONE:
+        long = repeats.by_position(long, results.across == "expert", is_strict)
+        _check_size(long, columns, options)
+    if repeats.count_alike(long):
+        long = repeats.of_alike_rows(long, columns.named(columns.taken), is_strict)
+    if results.across == "expert":
+        remarks.on_scales(values, long.experts.names, options.experts is not None, reading)
+
+    long.failed = failed
+    long.summaries = _summaries(long)
+    for place in (i for i, why in columns.unused.items() if why == "the standard errors"):
+        long.errors = columns.numbers(place)
+    if options.weight is not None:
+        places = find(table.header, options.weight)[:1]
+        long.weights = _numbers(table, places, options, True, reading)
+        if (least := long.weights.min()) <= 0:
+            raise ValueError(f"its weights must be above 0, but one is {least:g}. Mend it.")
+    return long
+
+
+def _placed(
+    values: np.ndarray, columns: Columns, results: Values, options: ReadOptions, reading: Reading
+) -> LongTable:
     keys = columns.keys
-    values = _numbers(table, results.places, options, options.missing == "error", reading)
-    axes = {role: named_axis(columns, keys[role]) for role in ("expert", "server", "repeat")}
-    axes["day"] = day_axis(columns, keys["day"][0], options.dayfirst) if keys["day"] else ONE
+    axes = {role: named_axis(columns, keys[role]) for role in ("expert", "server")}
+    axes |= {"repeat": repeat_axis(columns), "day": ONE}
+    moments = None
+    if keys["day"]:
+        axes["day"], moments = day_axis(columns, keys["day"][0], options.dayfirst)
+        moments = None if steps.is_calendar(columns, keys["day"][0]) else moments
     if results.across:
-        headers = header_axis([table.header[i] for i in results.places], results.across)
+        headers = header_axis([columns.header[i] for i in results.places], results.across)
         axes[results.across] = axes[results.across].times(headers)
-    # Repeats take a free axis. If there is none, they are averaged.
-    free = next((role for role in ("day", "server") if axes[role] is ONE), None)
-    if free:
-        axes[free] = axes["repeat"]
-        axes["repeat"] = ONE
-    given = (axes["expert"], axes["server"])
-    repeats = axes["repeat"]
-    merged = given[0] if results.across == "expert" else given[0].merged(), given[1].merged()
+        moments = np.arange(len(values), dtype=float) if results.across == "day" else moments
 
     # Names that differ only in case are one, unless they stand side by side.
-    for experts, servers in itertools.product(*zip(merged, given, strict=True)):
-        series = experts.places.astype(np.int64) * len(servers.names) + servers.places
-        days = axes["day"]
-        if days is ONE:
-            days = counted_days(np.broadcast_to(series, values.shape)[0])
-        shape = len(days.names), len(experts.names), len(servers.names)
-        check_cells((shape[0] * len(repeats.names), *shape[1:]), options.max_cells)
-        if options.decisive and math.prod(shape) > max(_FEW_CELLS, values.size / _LEAST_FILLED):
-            names = ",".join(table.header[i] for i in keys["expert"] + keys["server"])
-            raise Unclear(
-                f"its {shape[1]:,} models have almost no results in common, so they cannot be "
-                "compared.",
-                [{"expert": names}],
-            )
-        layers = days.places.astype(np.int64) + repeats.places * shape[0]
-        cells = np.broadcast_to(layers * (shape[1] * shape[2]) + series, values.shape)
-        costs = _place(values, cells, (len(repeats.names), *shape))
-        if costs is not None:
-            break
-    else:
-        remarks.refuse_repeats(columns, results, values, cells)
-    remarks.on_names(given, merged, (experts, servers), reading)
-    costs = costs[0] if repeats is ONE else _mean_of_repeats(costs, reading)
-    if keys["expert"] and options.missing == "error":
-        remarks.refuse_gaps(table, costs, values.shape, (days, experts, servers))
-    for model in failed.intersection(experts.names):
-        own = costs[:, experts.names.index(model)]
-        own[np.isnan(own)] = np.inf
-    if results.across == "expert":
-        remarks.on_scales(values, experts.names, options.experts is not None, reading)
+    given = axes["expert"], axes["server"]
+    joined = given[0] if results.across == "expert" else merged(given[0]), merged(given[1])
+    row = columns.table.row
+    tables = [
+        LongTable(values, axes["repeat"], axes["day"], experts, servers, row, reading, moments)
+        for experts, servers in itertools.product(*zip(joined, given, strict=True))
+    ]
+    long = tables[0]
+    if long.shape != tables[-1].shape and (long.days is not ONE or long.repeats is not ONE):
+        _check_size(tables[-1], columns, options)
+        long = next(itertools.filterfalse(repeats.count_alike, tables), long)
+    remarks.on_names(given, joined, (long.experts, long.servers), reading)
+    return long
 
-    errors = [i for i, reason in columns.unused.items() if reason == "the standard errors"]
-    if errors and shape[0] == 1 and repeats is ONE:
-        placed = np.full(shape, np.nan)
-        placed.reshape(-1)[cells[0]] = numbers.parse_either(table.text(errors[0]))
-        reading.errors = dict(zip(experts.names, placed[0], strict=True))
 
-    weights = None
-    if options.weight is not None:
-        sizes = _numbers(table, find(table.header, options.weight)[:1], options, True, reading)
-        weights = _weights(
-            np.broadcast_to(sizes, values.shape), cells % math.prod(shape), shape, reading
-        )
-    heard = ~np.isnan(costs).all((1, 2))  # A log has rows for its bookkeeping alone.
-    if not heard.all():
-        costs = costs[heard]
-        weights = None if weights is None else weights[heard]
-    costs, models = _without_summaries(costs, experts.names, reading)
-    return Grid(
-        costs, list(itertools.compress(days.names, heard)), models, servers.names, reading, weights
-    )
+def _check_size(long: LongTable, columns: Columns, options: ReadOptions) -> None:
+    layers, days, experts, servers = long.shape
+    check_cells((layers * days, experts, servers), options.max_cells)
+    most = max(_FEW_CELLS, long.values.size / _LEAST_FILLED)
+    if options.decisive and days * experts * servers > most:
+        keys = columns.keys["expert"] + columns.keys["server"]
+        ways = [{"expert": ",".join(columns.header[i] for i in keys)}]
+        raise Unclear(f"its {experts:,} models have almost no results in common.", ways)
 
 
 def _numbers(
@@ -118,54 +112,23 @@ def _numbers(
             f"Text counts as missing ({bad.sum():,} in all): {place(i)} {cause}."
         )
         return values.reshape(len(places), -1)
-    cure = f"Mend it, {CURE}" if options.missing == "error" else "Mend it."
+    cure = f"Mend it, {FILL_GAPS}" if options.missing == "error" else "Mend it."
     raise ValueError(
         f"{place(i)} {cause}. {'Mend it, or leave the cell empty.' if is_text else cure}"
     )
 
 
-def _place(values: np.ndarray, cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
-    """Put each value into its cell, or give None if a cell gets two.
-
-    Rows may share a day where they fill different columns.
-    """
-    costs = np.full(shape, np.nan)
-    filled = ~np.isnan(values)
-    used = slice(None) if filled.all() else filled
-    costs.reshape(-1)[cells[used]] = values[used]
-    return costs if costs.size - np.isnan(costs).sum() == filled.sum() else None
-
-
-def _mean_of_repeats(costs: np.ndarray, reading: Reading) -> np.ndarray:
-    reading.notes.append(f"Each cell is the mean of up to {len(costs)} repeats.")
-    counts = (~np.isnan(costs)).sum(0)
-    return np.nansum(costs, 0) / np.where(counts > 0, counts, np.nan)
-
-
-def _weights(
-    sizes: np.ndarray, cells: np.ndarray, shape: tuple[int, ...], reading: Reading
-) -> np.ndarray:
-    """`[days, servers]`: the largest that any model has there."""
-    if sizes.min() <= 0:
-        raise ValueError(f"its weights must be above 0, but one is {sizes.min():g}. Mend it.")
-    table = np.zeros(shape)
-    table.reshape(-1)[cells] = sizes
-    weights = table.max(1)
-    if ((table > 0) & (table < weights[:, None])).any():
-        reading.cautions.append("The models have unlike weights for one task. The largest counts.")
-    return weights
-
-
-def _without_summaries(
-    costs: np.ndarray, names: list[str], reading: Reading
-) -> tuple[np.ndarray, list[str]]:
+def _summaries(long: LongTable) -> set[str]:
     """A model may be called "mean" or "best", so one is dropped only if the numbers bear it out."""
+    names = long.experts.names
+    reading = long.reading
     dropped = [i for i, name in enumerate(names) if words.is_difference(name)]
     suspects = [
         i for i, k in enumerate(names) if words.is_summary(k) or words.has(words.EXTREME, k)
     ]
     if not (dropped or suspects) or len(names) - len(dropped + suspects) < 2:
-        return costs, names
+        return set()
+    costs = long.dense(long.values).reshape(-1, *long.shape[2:])
     rest = np.delete(costs, dropped + suspects, 1)
     rounded = [(summary(rest, 1), PRINTED_ROUNDING) for summary in (np.mean, np.median, np.sum)]
     exact = [(rest.min(1), 0.0), (rest.max(1), 0.0)]
@@ -178,4 +141,4 @@ def _without_summaries(
         reading.cautions.append(f"{kept} counts as a model. If it is none, use --experts.")
     if dropped:
         reading.notes.append(f"Left out {listed(repr(names[i]) for i in dropped)} (a summary).")
-    return np.delete(costs, dropped, 1), [name for i, name in enumerate(names) if i not in dropped]
+    return {names[i] for i in dropped}

@@ -1,13 +1,13 @@
-"""From a plain table to `[days, experts, servers]`: the outline of what is decided, in order."""
+"""From a plain table to a long one: the outline of what is decided, in order."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ...support.text import counted, listed
-from ..filling import Grid
 from ..formats import numbers
 from ..formats.table import Table
+from ..long_table import LongTable
 from ..named_costs import chosen
 from ..names import find
 from ..options import Reading, ReadOptions, Unclear
@@ -15,6 +15,7 @@ from . import direction, folds, keys, metrics, remarks, values, words
 from .cells import lay_out
 from .columns import Columns, no_column
 from .models import find_models
+from .target import find_target
 from .values import Values
 
 _MOST_RANKED_ROWS = 10_000  # A longer table is no leaderboard.
@@ -30,7 +31,7 @@ _NO_TASKS_IN_PATHS = {
 }
 
 
-def to_grid(table: Table, options: ReadOptions) -> Grid:
+def to_long_table(table: Table, options: ReadOptions) -> LongTable:
     if not table.length:
         raise ValueError("it has a header but no rows. Add a row for each cost.")
     table = table.where(options.where)
@@ -58,10 +59,15 @@ def to_grid(table: Table, options: ReadOptions) -> Grid:
     asked_for = [
         i for i, name in enumerate(table.header) if name in (given, *(options.experts or ()))
     ]
-    keys.by_their_names(columns, options.headers, asked_for)
+    columns.target = find_target(columns, options, reading)
+    guessed = keys.by_their_names(columns, asked_for)
     likely = [i for i in asked_for if table.header[i] == given] or values.candidates(columns)
     find_models(columns, likely, options, reading)
-    keys.complete(columns, [i for i in likely if i not in columns.taken], options.headers, reading)
+    likely = [i for i in likely if i not in columns.taken]
+    if columns.keys["expert"]:
+        likely = metrics.likeliest(columns, likely, options)
+    sure = [*likely, *asked_for] if len(likely) == 1 else asked_for
+    keys.complete(_with_results(columns, likely), guessed, sure, reading)
     if columns.keys["expert"]:
         results = values.of_models_in_rows(columns, options, reading, given)
     else:
@@ -80,9 +86,11 @@ def to_grid(table: Table, options: ReadOptions) -> Grid:
     known = any(words.measure(name).higher is not None or name in table.stated for name in names)
     metric_names = names if known and not named else headers
     stated = {**table.stated, **_stated(columns, metric_names, options, reading)}
-    direction.settle(
-        metric_names, stated, _hints(columns, results), options, reading, table.stated_by
-    )
+    stated_by = table.stated_by
+    if columns.target is not None:
+        stated = dict.fromkeys(metric_names, False)
+        stated_by = "as they are errors"
+    direction.settle(metric_names, stated, _hints(columns, results), options, reading, stated_by)
     remarks.on_layout(columns, results, names, options, reading)
     return lay_out(columns, results, failed, options, reading)
 
@@ -97,6 +105,14 @@ def _columns(table: Table, options: ReadOptions, unused: dict[int, str]) -> Colu
             raise no_column("weight", options.weight, table.header)
         unused[places[0]] = "the weights"
     return Columns(table, options.headers, unused)
+
+
+def _with_results(columns: Columns, places: list[int]) -> Columns:
+    """The rows that have the one metric. A log has others, for its other metrics."""
+    if len(places) != 1 or columns.kinds[places[0]] != "numbers":
+        return columns
+    is_gap = np.isnan(columns.numbers(places[0]))
+    return columns if is_gap.all() else columns.keep(~is_gap)
 
 
 def _note_standard_errors(columns: Columns, metric: str) -> None:
@@ -170,10 +186,10 @@ def _stated(
     return {}
 
 
-def _by_ranks(table: Table, place: int, results: Values) -> bool | None:
+def _by_ranks(columns: Columns, place: int, results: Values) -> bool | None:
     """Whether this column of ranks puts the higher numbers first. None if it shows nothing."""
-    ranks = numbers.parse_either(table.text(place))
-    means = np.mean([numbers.parse_either(table.text(i)) for i in results.places], 0)
+    ranks = columns.numbers(place)
+    means = np.mean(list(map(columns.numbers, results.places)), 0)
     sound = np.isfinite(ranks + means)
     if not (sound.sum() > 1 and np.ptp(ranks[sound]) and np.ptp(means[sound])):
         return None
@@ -192,7 +208,7 @@ def _hints(columns: Columns, results: Values) -> Iterator[tuple[str, bool | None
         if reason == "a summary":
             yield f"the name {header[place]!r}", words.measure(header[place]).higher
         elif words.has(words.RANK, header[place]) and table.length <= _MOST_RANKED_ROWS:
-            yield f"the column {header[place]!r}", _by_ranks(table, place, results)
+            yield f"the column {header[place]!r}", _by_ranks(columns, place, results)
     for place in columns.free("text"):
         labels = columns.labels(place)[0] if header[place] in table.levels else []
         if len(labels) == 1:

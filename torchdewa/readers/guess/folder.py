@@ -23,7 +23,7 @@ def grouped(contents: Group, options: ReadOptions) -> list[Group]:
     for path, content in contents.items():
         if isinstance(content, Table):
             roles = ("day", "expert", "server")
-            keys = [any(words.candidates(content.header, k, options.headers)) for k in roles]
+            keys = [bool(words.candidates(content.header, k, options.headers)) for k in roles]
             alike = groups[content.separator, tuple(keys)]
             group = next((k for k in alike if _fit(_header(k), set(content.header))), None)
         else:

@@ -29,13 +29,13 @@ def simplify(table: Table, options: ReadOptions, reading: Reading) -> Folds | No
     header = table.header
     headers = options.headers
     metrics = _metrics(table.header)
-    keyed = any(words.candidates(header, role, headers)[0] for role in ("day", "server"))
+    keyed = any(find(header, headers[role] or role) for role in ("day", "server"))
     if not metrics or keyed or options.models_in == "columns":
         return None
     taken = {place for folds in metrics.values() for place in folds}
     rest = [place for place in range(len(header)) if place not in taken]
     scikit_learn = all(_SCIKIT_LEARN.fullmatch(header[place]) for place in taken)
-    model = next((p for group in words.candidates(header, "expert", headers) for p in group), None)
+    model = next(iter(words.candidates(header, "expert", headers)), None)
     settings = [place for place in rest if header[place].startswith("param_")]
     if model is None and not (scikit_learn or settings):
         model = next((place for place in rest if table.kind(place) == "text"), None)

@@ -1,147 +1,136 @@
-"""Find the columns that tell rows apart: the days, the servers and the repeats."""
+"""Find the key: the columns that tell rows apart. They hold models, tasks, steps or repeats."""
 
-import re
+import itertools
 
-import numpy as np
-
-from ..options import Headers, Reading, Unclear
-from . import words
+from ..options import Reading, Unclear, flags_of
+from . import evidence, steps, words
 from .columns import Columns
 
 _MOST_DISTINCT = 0.8  # A column with more labels for each row than this cannot pair the models.
-_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
 
 
-def by_their_names(columns: Columns, headers: Headers, asked_for: list[int]) -> None:
-    """Take the usual headers for the day and the server. The `asked_for` columns were asked for."""
-
-    def aliases(role: str) -> list[int]:
-        places = (i for group in words.candidates(columns.header, role, headers)[1:] for i in group)
-        free = set(columns.free("text", "numbers")) - set(asked_for)
-        return [] if columns.keys[role] else [i for i in places if i in free]
-
-    dates = [i for i in columns.free("text") if columns.is_index(i) and _holds_dates(columns, i)]
-    days = [] if columns.keys["day"] else aliases("day") + dates
-    day = next((i for i in days if "" not in columns.labels(i)[0]), None)
-    if day is not None:
-        columns.keys["day"] = [day]
-    for place in aliases("server"):
-        labels = columns.labels(place)[0]
-        is_name = columns.is_whole(place) or 2 * len(labels) <= columns.table.length
-        if len(labels) > 1 and is_name:
-            columns.keys["server"] = [place]
-            return
+def by_their_names(columns: Columns, asked_for: list[int]) -> list[int]:
+    """A first guess of the day and the server, to find the models by. Returns those columns."""
+    free = [i for i in columns.free("text", "numbers") if i not in asked_for]
+    found = {"day": steps.by_their_names(columns, free), "server": _tasks(columns, free)}
+    guessed = {role: own[:1] for role, own in found.items() if not columns.keys[role]}
+    columns.keys |= guessed
+    return [place for own in guessed.values() for place in own]
 
 
-def _holds_dates(columns: Columns, place: int) -> bool:
-    return all(map(_DATE.fullmatch, columns.table.text(place, slice(100)).to_pylist()))
+def _tasks(columns: Columns, places: list[int]) -> list[int]:
+    named = [i for i in words.aliases(columns.header, "server") if i in places]
+    return [i for i in named if columns.is_discrete(i) and len(columns.labels(i)[0]) > 1]
 
 
-def complete(columns: Columns, values: list[int], headers: Headers, reading: Reading) -> None:
-    """Add keys until each row is told apart, and drop those that only describe a row."""
+def complete(columns: Columns, guessed: list[int], results: list[int], reading: Reading) -> None:
+    """Settle the keys, once the models are known. The `results` are surely no keys."""
     keys = columns.keys
     header = columns.header
-    guessed = {
-        role: keys[role]
-        for role in ("day", "server")
-        if keys[role] and keys[role] != words.candidates(header, role, headers)[0]
-        if headers[role] is None
-    }
-    spare = [i for i in columns.free("text", "numbers") if len(values) > 1 or i not in values]
+    first_task = [i for i in keys["server"] if i in guessed]
+    keys |= {role: [i for i in keys[role] if i not in guessed] for role in ("day", "server")}
+    spare = [i for i in columns.free("text", "numbers", "flags") if i not in results]
     spare = [i for i in spare if not columns.is_index(i) or columns.kinds[i] == "text"]
-    day = keys["day"]
-    if "day" in guessed:
-        keys["day"] = []  # It is put back below, if it proves to be a key.
-    for place in sorted(spare, key=lambda i: header[i] not in columns.table.levels):
-        role = "repeat" if words.has(words.REPEAT, header[place]) else "server"
-        known = role == "repeat" or words.has(words.EXAMPLE, header[place])
-        if (known or header[place] in columns.table.levels) and _is_shared(columns, place):
-            # It is a key if it tells more rows apart than the day does; or stands in for the day.
-            others = columns.taken + (day if _pairs_rows(columns, day) else [])
-            if columns.count([*others, place]) > columns.count(others):
-                keys[role] = [*keys[role], place]
-    # A date on a leaderboard, or the time of each answer, is no day.
-    if "day" in guessed and (_pairs_rows(columns, day) or not columns.tell_apart(columns.taken)):
-        keys["day"] = day
-    if "server" in guessed and columns.tell_apart(keys["day"] + keys["expert"]):
-        if keys["expert"] and not keys["day"]:
-            name = header[keys["server"][0]]
-            reading.cautions.append(f"Each model has one row, and they differ in {name!r}.")
-        if keys["day"] or keys["expert"]:
-            keys["server"] = []
-    if not keys["day"] and not columns.tell_apart(columns.taken):
-        _by_their_labels(columns, [i for i in spare if i not in columns.taken], values, reading)
+    times = steps.by_their_names(columns, spare)
+    _add_named(columns, first_task, [i for i in spare if i not in times], times, reading)
+
+    unknown = [i for i in spare if i not in (*times, *columns.taken)]
+    unknown = [i for i in unknown if not words.measure(header[i]).metric]
+    if not keys["day"]:
+        day = steps.choose(columns, times)
+        is_weak = all(steps.is_a_time(columns, i) for i in day)
+        keys["day"] = (steps.by_their_order(columns, unknown) if is_weak else []) or day
+    unknown = [i for i in unknown if words.may_be_a_key(header[i])] + times
+    if not keys["expert"]:  # Other numbers may be a model's results.
+        unknown = [i for i in unknown if columns.kinds[i] == "text" or words.is_setting(header[i])]
+    _add_unnamed(columns, [i for i in unknown if i not in columns.taken], times, results, reading)
 
 
-def _pairs_rows(columns: Columns, day: list[int]) -> bool:
-    """Whether the models share the days, on each server."""
-    if not (day and columns.keys["expert"]):
-        return bool(day)
-    others = [*columns.keys["server"], *columns.keys["repeat"]]
-    days = len(columns.labels(day[0])[0])
-    if days * np.prod([float(len(columns.labels(i)[0])) for i in others]) < columns.table.length:
-        return True
-    return columns.count([*others, *day]) == columns.count(others)
-
-
-def _is_shared(columns: Columns, place: int) -> bool:
-    """Whether a label stands in the rows of several models, as it must to pair them."""
-    labels = columns.labels(place)[0]
-    limit = columns.table.length * (_MOST_DISTINCT if columns.keys["expert"] else 1)
-    return "" not in labels and 1 < len(labels) <= limit and columns.is_whole(place)
-
-
-def _by_their_labels(
-    columns: Columns, spare: list[int], values: list[int], reading: Reading
+def _add_named(
+    columns: Columns, first_task: list[int], spare: list[int], times: list[int], reading: Reading
 ) -> None:
-    """The rows would be paired by position, so look for a key of any name."""
+    """A folder's level, or a column of a usual name, is a key if it tells more rows apart."""
     keys = columns.keys
     header = columns.header
-    taken = columns.taken
-    models = keys["expert"]
-    spare = [i for i in spare if not words.measure(header[i]).metric]
-    if not models:  # Each row has all the models, so a key only has to name it.
-        spare = [i for i in spare if columns.kinds[i] == "text"]
-    distinguishing = [i for i in spare if columns.tell_apart([*taken, i])]
-    distinguishing.sort(key=lambda i: (columns.kinds[i] != "text", len(columns.labels(i)[0])))
-    sizes = np.bincount(columns.groups(taken))
+    # A run's own steps tell all its rows apart, so only shared ones make another key idle.
+    counters = (i for i in times if not steps.is_clock(columns, i))
+    shared = (i for i in counters if columns.paired([i]) >= evidence.MOST)
+    day = keys["day"] or list(itertools.islice(shared, 1))
+    for task in first_task:
+        if keys["expert"] and columns.tell_apart(keys["expert"]):
+            reading.cautions.append(f"Each model has one row, and they differ in {header[task]!r}.")
+        elif keys["expert"] or columns.has_few_labels(task) or not columns.tell_apart(day):
+            is_of_one_model = columns.nests(task, keys["expert"]) and columns.kinds[task] != "text"
+            keys["repeat" if is_of_one_model else "server"] = [task]
+    named = [i for i in spare if header[i] in columns.table.levels]
+    named += [i for i in spare if words.has(words.REPEAT, header[i])]
+    named += [i for i in spare if words.has(words.EXAMPLE, header[i])]
+    for place in dict.fromkeys(named + _tasks(columns, spare)):
+        if _has_labels(columns, place) and columns.splits(place, columns.taken + day):
+            keys[_role(columns, place, [], is_named=True)].append(place)
 
-    are_mostly_single = len(sizes) > 2 and 2 * np.count_nonzero(sizes == 1) >= len(sizes)
-    if models and taken == models and are_mostly_single:
-        # A few namesakes, such as one network at two sizes.
-        names = [i for i in distinguishing if columns.kinds[i] == "text" or _is_setting(columns, i)]
-        if names:
-            keys["expert"] = [*models, names[0]]
-            return
-    settings = [i for i in distinguishing if _is_setting(columns, i) and models]
-    if settings:
-        cause = f"a model has rows with several values of {header[settings[0]]!r}."
-        reading.unclear(Unclear(cause, columns.ways_to_part(settings[0])))
+
+def _has_labels(columns: Columns, place: int) -> bool:
+    """Whether its labels stand in several rows, as they must to pair the models."""
+    labels = columns.labels(place)[0] if columns.is_discrete(place) else []
+    limit = columns.table.length * (_MOST_DISTINCT if columns.keys["expert"] else 1)
+    return "" not in labels and 1 < len(labels) <= limit
+
+
+def _add_unnamed(
+    columns: Columns, spare: list[int], times: list[int], results: list[int], reading: Reading
+) -> None:
+    """Add the columns that the rows themselves show to be keys."""
+    keys = columns.keys
+    header = columns.header
+    if spare and columns.tell_apart(columns.taken):  # Then only tasks with own steps may be left.
+        spare = [i for i in spare if keys["day"] and columns.kinds[i] != "numbers"]
+    if not spare:
         return
-    shared = [i for i in distinguishing if _is_shared(columns, i)]
-    shared = shared or [i for i in spare if i not in values and _is_balanced(columns, i)]
-    if shared:
-        if columns.kinds[shared[0]] == "text":
-            role = "day" if _holds_dates(columns, shared[0]) else "server"
-        else:
-            role = "repeat" if keys["server"] else "server"
-        keys[role] = [*keys[role], shared[0]]
-    elif models and sizes.min() < sizes.max():
+    namesakes = evidence.of_namesakes(columns, spare)
+    if namesakes:
+        keys["expert"] += namesakes
+        return
+    spare = [i for i in spare if _has_labels(columns, i) and not steps.is_duration(columns, i)]
+    for place in evidence.of_keys(columns, spare, results):
+        role = _role(columns, place, results, is_named=place in times)
+        if role:
+            keys[role].append(place)
+            continue
+        cause = f"a model has rows that are alike. Column {header[place]!r} tells them apart."
+        refusal = Unclear(cause, columns.ways_to_part(place))
+        if keys["day"]:
+            raise refusal
+        reading.unclear(refusal)
+    for place in evidence.in_doubt(columns, spare, results):
+        flags = flags_of(columns.way_with("server", place))
         reading.cautions.append(
-            "No column pairs the models' rows, and they have unequal numbers of them. They were "
-            "paired by position."
+            f"Column {header[place]!r} was left out, but the results differ by it. If it names "
+            f"tasks, add {flags}."
         )
 
 
-def _is_setting(columns: Columns, place: int) -> bool:
-    return words.has(words.SETTING, columns.header[place])
-
-
-def _is_balanced(columns: Columns, place: int) -> bool:
-    """Whether all the models have each label equally often, as a design has and an outcome not."""
-    models = columns.keys["expert"]
-    if not (models and columns.kinds[place] == "text" and _is_shared(columns, place)):
-        return False
-    counts = np.zeros((columns.count(models), len(columns.labels(place)[0])), int)
-    np.add.at(counts, (columns.groups(models), columns.labels(place)[1]), 1)
-    return bool((counts == counts[0]).all())
+def _role(columns: Columns, place: int, results: list[int], is_named: bool) -> str:
+    """The role of a key. It is empty if its labels may as well be other models, or other data."""
+    keys = columns.keys
+    name = columns.header[place]
+    labels = columns.labels(place)[0]
+    is_id = words.has(words.EXAMPLE, name)
+    if words.has(words.REPEAT, name):
+        return "repeat"
+    if columns.kinds[place] == "flags":
+        return "expert" if keys["expert"] else "server"
+    is_setting = words.is_setting(name) or not columns.is_whole(place)
+    if is_setting and not is_named and (keys["expert"] or keys["day"]):
+        return ""
+    if columns.nests(place, keys["expert"]):
+        return "repeat" if is_id or words.are_counted(labels) else "expert"
+    if columns.kinds[place] == "text":
+        return "repeat" if words.are_counted(labels) else "server"
+    if is_id or name in columns.table.levels:
+        return "server"
+    if keys["day"] and not (is_named or "0" in labels):
+        return ""
+    if not (keys["day"] or is_named) and steps.has_trend(columns, place, results, columns.taken):
+        return "day"
+    return "repeat" if keys["server"] else "server"

@@ -126,10 +126,8 @@ def _main(table: Table, columns: Columns, place: int, reading: Reading) -> np.nd
     return is_main & kept[task_of]
 
 
-def in_headers(
-    columns: Columns, places: list[int], options: ReadOptions, reading: Reading
-) -> list[int]:
-    """The one of these columns, each a metric, that can be meant."""
+def likeliest(columns: Columns, places: list[int], options: ReadOptions) -> list[int]:
+    """Those of these columns whose names speak most for being the metric."""
     header = columns.header
     higher = bool(options.higher)
     likely = [i for i in places if loose(header[i]) == "cost"] or places
@@ -141,6 +139,15 @@ def in_headers(
         likely = [i for i in likely if fits(header[i])] or likely
     if len(likely) > 1:  # With no loss among them, one score will do.
         likely = [i for i in likely if words.measure(header[i]).metric] or likely
+    return likely
+
+
+def in_headers(
+    columns: Columns, places: list[int], options: ReadOptions, reading: Reading
+) -> list[int]:
+    """The one of these columns, each a metric, that can be meant."""
+    header = columns.header
+    likely = likeliest(columns, places, options)
     refusal = several([header[i] for i in places])
     one_row_each = columns.tell_apart(columns.keys["expert"])
     if len(likely) > 1 or (one_row_each and columns.is_index(columns.keys["expert"][0])):

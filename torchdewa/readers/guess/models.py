@@ -28,9 +28,10 @@ def find_models(
     wanted = [name for name in options.experts or () if name != "*"]
     if not is_forced and any(meant(headers, name) for name in wanted):
         return
-    clues = _clues(columns, values, options)
+    clues = _clues(columns, values)
     place = _by_its_header(columns, clues)
-    if place is None:
+    are_forecasts = columns.target is not None and len(values) > 1 and not is_forced
+    if place is None and not are_forecasts:
         place = _by_its_labels(columns, values, clues, is_forced, reading)
     if place is not None:
         columns.keys["expert"] = [place]
@@ -46,15 +47,18 @@ class _Clues(NamedTuple):
     is_key_needed: bool  # Whether the other keys fail to tell the rows apart.
 
 
-def _clues(columns: Columns, values: list[int], options: ReadOptions) -> _Clues:
+def _clues(columns: Columns, values: list[int]) -> _Clues:
     header = columns.header
-    by_alias = words.candidates(header, "expert", options.headers)[1:]
-    aliases = [i for group in by_alias for i in group]
+    aliases = words.aliases(header, "expert")
     aliases += [i for i in columns.free("text") if words.surely_models(header[i])]
     aliases = [i for i in aliases if i in columns.free("text", "numbers") and columns.is_whole(i)]
     texts = [i for i in columns.free("text") if len(columns.labels(i)[0]) > 1]
     other_keys = [*columns.taken, *(i for i in texts if words.has(words.EXAMPLE, header[i]))]
     results = [i for i in values if i not in aliases] or values
+    if any(
+        words.measure(header[i]).is_pure for i in results
+    ):  # Whole numbers beside it may be keys.
+        results = [i for i in results if words.measure(header[i]).metric or not columns.is_whole(i)]
     return _Clues(
         aliases=aliases,
         sure=[i for i in aliases if words.surely_models(header[i])],
@@ -70,19 +74,25 @@ def _by_its_header(columns: Columns, clues: _Clues) -> int | None:
     """The column of the models, if its header leaves no doubt."""
     if not clues.sure:
         trials = [i for i in clues.aliases if columns.tell_apart([i])]
-        is_a_search = any(map(words.is_setting, columns.header))  # Each row is a candidate.
+        is_a_search = any(map(words.is_parameter, columns.header))  # Each row is a candidate.
         return trials[0] if trials and is_a_search else None
     found = [i for i in clues.sure if i in clues.varied]
-    if not found and (clues.are_metrics or not clues.other_keys):
+    has_folders = any(columns.header[i] in columns.table.levels for i in clues.texts)
+    if not (found or has_folders) and (clues.are_metrics or not clues.other_keys):
         found = clues.sure
     if not found:
         return None
     if clues.are_metrics and clues.is_key_needed:
         # A column such as "run" is finer, if each of its labels belongs to one "algorithm".
         named = [i for i in clues.varied if columns.kinds[i] == "text"]
-        if found[0] in named[1:] and _nests(columns, named[0], found[0]):
+        if found[0] in named[1:] and columns.nests(named[0], found[:1]):
             return named[0]
     return found[0]
+
+
+def _counts_runs(columns: Columns, place: int) -> bool:
+    is_named = words.has(words.REPEAT, columns.header[place])
+    return is_named and words.are_counted(columns.labels(place)[0])
 
 
 def _candidates(columns: Columns, clues: _Clues) -> list[int]:
@@ -90,13 +100,21 @@ def _candidates(columns: Columns, clues: _Clues) -> list[int]:
     header = columns.header
     levels = columns.table.levels
     unknown = [i for i in clues.texts if i not in clues.other_keys]
-    unknown = [i for i in unknown if not words.has(words.SETTING, header[i])]
-    candidates = clues.varied or [i for i in unknown if header[i] in levels] or unknown
+    unknown = [i for i in unknown if not words.is_setting(header[i])]
+    folders = [i for i in unknown if header[i] in levels]
+    counted = [i for i in clues.varied if _counts_runs(columns, i)]
+    named = [i for i in clues.varied if i not in counted]
+    others = list(dict.fromkeys(named + folders)) or [i for i in unknown if i not in counted]
+    # Runs 1, 2 and 3 are repeats, if they stand in each folder or beside each label of a column.
+    are_repeats = named or folders or any(columns.splits(i, counted) for i in others)
+    candidates = others + counted if are_repeats else counted + others
     if not clues.are_metrics or (candidates and clues.is_key_needed):
         return candidates
-    # There is one row for each model, with its date. Or there is just one model.
-    unique = [i for i in candidates if columns.tell_apart([i])]
-    return unique or clues.aliases or [i for i in columns.free("text") if header[i] in levels]
+    # Each model has one row with its date, or steps of its own. Or there is just one model.
+    unique = [i for i in candidates if columns.tell_apart([i]) and not _counts_runs(columns, i)]
+    has_runs = any(np.bincount(columns.labels(i)[1]).min() > 1 for i in candidates)
+    levels_alone = [i for i in columns.free("text") if header[i] in levels]
+    return unique or (candidates if has_runs or clues.varied else clues.aliases or levels_alone)
 
 
 def _by_its_labels(
@@ -110,7 +128,7 @@ def _by_its_labels(
             raise ValueError("no column names the models. Name it with `expert` (--expert-column).")
         return None
     likenesses = [words.model_likeness(columns.labels(i)[0]) for i in candidates]
-    unique = [i for i in candidates if columns.tell_apart([i])]
+    unique = [i for i in candidates if columns.tell_apart([i]) and not _counts_runs(columns, i)]
     best = int(np.argmax(likenesses))
     stands_out = len(candidates) > 1 and likenesses[best] - sorted(likenesses)[-2] >= _CLEAR
     place = candidates[best] if stands_out and not clues.varied else (unique or candidates)[0]
@@ -122,7 +140,8 @@ def _by_its_labels(
     elif not _are_in_rows(columns, place, values, candidates, clues, reading):
         return None
 
-    if is_level and not is_forced and likenesses[candidates.index(place)] < _CLEAR:
+    is_open = is_level or clues.varied or not clues.are_metrics
+    if is_open and not is_forced and likenesses[candidates.index(place)] < _CLEAR:
         others = [f"--expert-column {header[i]!r}" for i in candidates if i != place]
         if not clues.are_metrics:
             others.append("--models-in columns")
@@ -165,11 +184,6 @@ def _are_in_rows(
     return False
 
 
-def _nests(columns: Columns, one: int, other: int) -> bool:
-    """Whether each label of `one` has one label of the `other`, as a run has its algorithm."""
-    return columns.count([one, other]) == columns.count([one])
-
-
 def _are_metrics(names: list[str]) -> bool:
     """Whether these headers cannot well be models."""
     pure = sum(words.measure(name).is_pure or words.plain(name) == "value" for name in names)
@@ -192,9 +206,11 @@ def _by_structure(columns: Columns, place: int, values: list[int]) -> float:
     if all(map(_DATE.match, labels[:100])):
         return -1.0
     is_summed = any(_sums_up(columns, i, values) for i in values)
-    is_described = any(
-        words.has(words.ATTRIBUTE, header[i]) for i in columns.free("numbers", "text")
-    )
+    described = [
+        i for i in columns.free("numbers", "text") if words.has(words.ATTRIBUTE, header[i])
+    ]
+    is_described = any(not columns.splits(i, [place]) for i in described)
+    is_described &= not _counts_runs(columns, place)
     has_summary_row = any(words.has(words.SUMMARY, label) for label in labels[-3:])
     return (_STRUCTURE if is_summed or is_described else 0) - (_STRUCTURE if has_summary_row else 0)
 

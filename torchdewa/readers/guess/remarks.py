@@ -3,18 +3,14 @@
 import collections
 import re
 from collections.abc import Sequence
-from typing import NoReturn
 
 import numpy as np
-import pyarrow as pa
 
 from ...support.text import listed
-from ..filling import CURE
-from ..formats.table import Table
+from ..long_table import Axis
 from ..names import loose
 from ..options import Reading, ReadOptions, Unclear
 from . import words
-from .axes import Axis
 from .columns import UNLIKE_SCALE, Columns
 from .values import Values, left_out
 
@@ -46,8 +42,6 @@ def on_layout(
     notes += [f"Left out {columns.named(own)} ({reason})." for reason, own in by_reason.items()]
     if not (keys["day"] or keys["repeat"] or results.across == "day"):
         reading.timed = not (keys["server"] or results.across == "server")
-        if not columns.tell_apart(columns.taken):
-            notes.append("No column tells a model's rows apart, so they count in their order.")
 
 
 def _describe(columns: Columns, results: Values, metrics: list[str], reading: Reading) -> None:
@@ -69,6 +63,9 @@ def _describe(columns: Columns, results: Values, metrics: list[str], reading: Re
         reading.metric = (
             "the cells" if results.across != "server" else f"the columns {listed(names, 3)}"
         )
+
+    if columns.target is not None:
+        reading.metric = f"their absolute errors from {columns.header[columns.target]!r}"
 
     def unit(role: str, plain: str) -> str:
         name = words.plain(columns.header[keys[role][0]]) if len(keys[role]) == 1 else ""
@@ -136,59 +133,3 @@ def on_scales(values: np.ndarray, experts: list[str], named: bool, reading: Read
             reading.warn_of(
                 f"The {scale} If that is no model, name them with `experts` (--experts)."
             )
-
-
-def refuse_gaps(
-    table: Table, costs: np.ndarray, shape: tuple[int, ...], axes: Sequence[Axis]
-) -> None:
-    days, experts, servers = axes
-    gaps = np.isnan(costs)
-    short = gaps.any(1) & ~gaps.all(1)
-    if short.any():
-        day_of, server_of = (np.broadcast_to(axis.places, shape) for axis in (days, servers))
-        cell = np.unravel_index(short[day_of, server_of].argmax(), shape)
-        day = day_of[cell]
-        server = server_of[cell]
-        lacking = listed(repr(experts.names[i]) for i in np.flatnonzero(gaps[day, :, server]))
-        raise ValueError(
-            f"the cost of expert {lacking} is missing on day {days.names[day]}, server "
-            f"{servers.names[server]!r} (see row {table.row(int(cell[1]))}). Add it, {CURE}"
-        )
-
-
-def refuse_repeats(
-    columns: Columns, results: Values, values: np.ndarray, cells: np.ndarray
-) -> NoReturn:
-    """Name the first two rows that give one cell a value."""
-    for k, column in enumerate(values):
-        rows = np.flatnonzero(~np.isnan(column))
-        _, firsts, inverse = np.unique(cells[k, rows], return_index=True, return_inverse=True)
-        again = np.flatnonzero(firsts[inverse] != np.arange(len(rows)))
-        if len(again):
-            break
-    else:
-        raise ValueError(f"two of the columns {columns.named(results.places)} are one. Remove one.")
-    row = int(rows[again[0]])
-    first = int(rows[firsts[inverse[again[0]]]])
-    table = columns.table
-    keys = [f"{columns.header[i]} {table.text(i)[row].as_py()!r}" for i in columns.taken]
-    cause = f"row {table.row(row)} is a duplicate of row {table.row(first)}"
-    cause += f": both are for {', '.join(keys)}."
-    place = _telling_apart(columns, results, first, row)
-    if place is None:
-        raise ValueError(f"{cause} Remove one.")
-    cause += f" Column {columns.header[place]!r} tells them apart."
-    free = [{role: columns.header[place]} for role in ("server", "day") if not columns.keys[role]]
-    raise Unclear(cause, [*columns.ways_to_part(place), *free])
-
-
-def _telling_apart(columns: Columns, results: Values, one: int, other: int) -> int | None:
-    """The differing column with the fewest values. In a wide table it may pass for a model."""
-    spare = [i for i, reason in left_out(columns, results).items() if reason != "an index"]
-    sizes = {}
-    for i in spare + (results.places if results.across == "expert" else []):
-        if not pa.types.is_nested(columns.table.cells[i].type):
-            labels, index = columns.labels(i)
-            if index[one] != index[other] and (i in spare or all(map(str.isdecimal, labels))):
-                sizes[i] = len(labels)
-    return min(sizes, key=sizes.__getitem__, default=None)

@@ -35,6 +35,7 @@ def candidates(columns: Columns) -> list[int]:
 
     def is_result(place: int) -> bool:
         is_key = any(words.has(kind, header[place]) for kind in (words.EXAMPLE, words.REPEAT))
+        is_key |= words.plain(header[place]) == "fold"
         counts = columns.is_index(place) or (is_key and columns.is_whole(place))
         return not (counts or words.is_bookkeeping(header[place]))
 
@@ -54,8 +55,6 @@ def of_models_in_headers(columns: Columns, options: ReadOptions, reading: Readin
     header = columns.header
     places = candidates(columns)
     given = options.headers["cost"]
-    if not columns.keys["day"] and len(places) > 1 and _counts_up(columns, places[0]):
-        columns.keys["day"] = [places.pop(0)]
     if given is not None:
         places = metrics.require_given(columns, places, given)
     if any(words.plain(header[i]) == words.plain(given or "cost") for i in places):
@@ -107,6 +106,8 @@ def of_models_in_rows(
     if len(places) == 1:
         return Values(places, None)
     names = [header[i] for i in places]
+    if given is None and columns.target is not None:
+        raise metrics.several(names)
     if all(map(is_numbered, names)):
         folds = words.plain(names[0]).startswith(("fold", "split", "cv")) or names[0].isdecimal()
         reading.timed = words.plain(names[0]).startswith(("epoch", "step"))
@@ -241,15 +242,6 @@ def _is_rate(columns: Columns, place: int, numeric: list[int]) -> bool:
     )
 
 
-def _counts_up(columns: Columns, place: int) -> bool:
-    """Whether it holds whole numbers that rise in equal steps."""
-    values = columns.head(place)
-    steps = np.diff(values)
-    if len(values) <= 2 or values[0] % 1 or steps[0] % 1:
-        return False
-    return steps[0] > 0 and bool((steps == steps[0]).all())
-
-
 def require_some(columns: Columns, values: Values) -> None:
     names = collections.Counter(columns.header[i] for i in values.places)
     twice = [name for name, count in names.items() if count > 1]
@@ -271,7 +263,7 @@ def left_out(columns: Columns, values: Values) -> dict[int, str]:
         name = columns.header[place]
         if kind != "empty" and columns.is_index(place):
             return "an index"
-        if words.is_setting(name):
+        if words.is_parameter(name):
             return "a setting"
         if kind != "numbers":
             return "true or false" if kind == "flags" else kind
@@ -279,7 +271,7 @@ def left_out(columns: Columns, values: Values) -> dict[int, str]:
             return "bookkeeping"
         return "a spread" if words.has(words.SPREAD, name) else "not asked for"
 
-    used = {*columns.taken, *values.places}
+    used = {*columns.taken, *values.places, columns.target}
     return {
         i: columns.unused.get(i) or reason(i, k) for i, k in columns.kinds.items() if i not in used
     }

@@ -18,14 +18,14 @@ _ALIASES = {
     "day": "training iteration, date, step, global step, trainer/global step, train/global step, "
     "round, server round, iteration, iter, reference date, forecast date, origin date, "
     "target end date, week, epoch, timesteps, total timesteps, time/total timesteps, "
-    "timestamp, datetime, time",
+    "timestep, env steps, num steps, steps, updates, frames, "
+    "ds, timestamp, datetime, time",
     "expert": "model, model id, model name, run, run name, run id, dir name, config, "
     f"configuration, params, {_SURELY_MODELS}, trial, trial id, name, number",
     "server": "client, client id, cid, site, site id, shard, node, node id, location, "
     "location name, region, hospital, dataset, task, fold, partition id, dataset name, task name, "
     "data set, datasets, tasks, benchmark, subject, environment, env, game, problem, language, "
     "corpus",
-    "cost": "",
 }
 PANDAS_INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")
 
@@ -77,7 +77,10 @@ _DOWN = re.compile(r"(?i)[↓⬇▼]|\b(lower|smaller) is better")
 BETTER = re.compile("(higher|greater|larger|lower)_is_better")
 
 HELD_OUT = _any_of("val valid validation eval test")
-SPREAD = _any_of("std stdev stddev stderr sd sem se ci ci95 variance standard_(error|deviation)")
+SPREAD = _any_of(
+    "std stdev stddev stderr sd sem se ci ci95 variance standard_(error|deviation) "
+    r"(lo|hi)_\d+$ yhat_(lower|upper)"
+)
 SUMMARY = _any_of("avg average mean median overall total sum geomean aggregate wins p_value")
 _WHOLE_SUMMARY = re.compile(
     r"((macro|micro|weighted|geometric|overall|grand|total)_)?"
@@ -117,10 +120,16 @@ REPEAT = _one_of(
     "(_(id|idx|index|number))? random_state"
 )
 # Rows that differ in one of these are of other models or other data, so a mean would mix them.
-SETTING = _any_of(
+_SETTING = _any_of(
     "split phase stage mode set lr learning_rate batch_size temperature shots? fewshot variant "
     "version size precision quantization setting optimizer"
 )
+CLOCK = _any_of("time timestamp tstamp datetime date ds runtime duration elapsed seconds latency")
+# The true values beside forecasts. The second kind of name may as well mean something else.
+TRUTH = _one_of(
+    r"(y_)?(actuals?|observed|truth)(_\w+)? ground_truth y_(true|test) true_(y|values?)"
+)
+TARGET = _one_of("y true targets? labels? observations?")
 METRIC_KEY = _one_of("metrics? metric_name tag measure key")
 _SAMPLED_NAMES = 200
 _A_MODEL = re.compile(
@@ -146,14 +155,16 @@ def has(kind: re.Pattern[str], name: str) -> bool:
     return bool(kind.search(plain(name)))
 
 
-def candidates(header: Sequence[str], role: str, headers: Headers) -> list[list[int]]:
-    """The columns of each name that the role may have, best first. The first name is certain."""
-    given = headers[role]
-    if given is not None:
-        return [find(header, given)]
+def aliases(header: Sequence[str], role: str) -> list[int]:
+    """The columns with one of the role's usual names, the likeliest first."""
     folded = [loose(cell).strip() for cell in header]
-    names = [role, *filter(None, _ALIASES[role].split(", "))]
-    return [[i for i, cell in enumerate(folded) if cell == name] for name in names]
+    return [i for name in _ALIASES[role].split(", ") for i, k in enumerate(folded) if k == name]
+
+
+def candidates(header: Sequence[str], role: str, headers: Headers) -> list[int]:
+    """The columns that the user names for the role, or else those of its own or a usual name."""
+    given = headers[role]
+    return find(header, given or role) + ([] if given or role == "cost" else aliases(header, role))
 
 
 def surely_models(name: str) -> bool:
@@ -165,10 +176,19 @@ def is_bookkeeping(name: str) -> bool:
     own = name.rpartition(" - ")[2]
     parts = plain(own), plain(own.rpartition("/")[2])
     named = any(map(_BOOKKEEPING.fullmatch, parts))
-    return named or bool(_BAND.search(name)) or is_setting(own)
+    return named or bool(_BAND.search(name)) or is_parameter(own)
 
 
 def is_setting(name: str) -> bool:
+    return has(_SETTING, name) or is_parameter(name)
+
+
+def may_be_a_key(name: str) -> bool:
+    """Counts and times differ from row to row by chance."""
+    return is_setting(name) or not is_bookkeeping(name)
+
+
+def is_parameter(name: str) -> bool:
     """Whether it has a prefix that W&B, Ray, Optuna, MLflow or scikit-learn gives to settings."""
     return name.casefold().startswith(("config/", "params_", "params.", "param_", "user_attrs_"))
 
@@ -177,6 +197,11 @@ def is_count(name: str) -> bool:
     """Whether whole numbers under this name count or label something, and are no results."""
     counts = name.startswith("#") or _OF_A_TASK.fullmatch(plain(name))
     return bool(counts) and not measure(name).metric
+
+
+def are_counted(labels: Iterable[str]) -> bool:
+    """Whether all are such as "2" or "run_2"."""
+    return all(re.fullmatch(r"(run|seed|rep\w*?|trial)?_?\d+", plain(label)) for label in labels)
 
 
 def is_difference(label: str) -> bool:
