@@ -212,7 +212,10 @@ def test_a_target_may_be_a_task(saved):
         {"model": list(LEVELS), "source": [0.9, 0.95, 0.99], "target": [0.8, 0.6, 0.5]}
     )
     assert ranking(saved(frame), "--minimize") == "ash elm oak"
-    assert ways_on(saved(pd.concat([frame, frame])))[1] == ["--experts", "*"]
+    twice = saved(pd.concat([frame, frame]))
+    with pytest.raises(ValueError, match=r"--experts '\*'.*Add --target-column target"):
+        judge(twice)
+    assert ranking(twice, "--experts=*") == "ash elm oak"
 
 
 def test_a_model_may_be_called_y(tmp_path):

@@ -34,8 +34,11 @@ def find_target(columns: Columns, options: ReadOptions, reading: Reading) -> int
     if is_tracked and options.decisive and (sure or words.plain(header[target]) == "y"):
         return target
     if is_tracked or sure:
-        cause = f"its columns may be forecasts of {header[target]!r}, which are no costs."
-        reading.unclear(Unclear(cause, [{"target": header[target]}, {"experts": "*"}]))
+        cause = (
+            f"its columns may be forecasts of {header[target]!r}, which are no costs. If they are "
+            "not, keep them all with `experts` (--experts '*')."
+        )
+        reading.unclear(Unclear(cause, [{"target": header[target]}]))
     return None
 
 
