@@ -64,6 +64,12 @@ def test_each_task_may_have_its_own_steps(saved, task):
     assert [m.per_cell for m in models] == pytest.approx([k / 2 + 0.06 for k in LEVELS.values()])
 
 
+def test_steps_that_start_again_show_a_task_whose_results_are_like_the_others(saved):
+    frame = crossed(stream=list("xy"), step=range(1, 5))
+    frame["step"] *= frame["stream"].map({"x": 101, "y": 7})
+    assert size(saved(frame)) == "3 models, 2 streams, 8 steps"
+
+
 def test_steps_of_an_unknown_name_show_by_their_trend_and_ids_have_none(saved):
     frame = crossed(tick=range(10, 130, 10))
     noise = np.random.default_rng(0).normal(size=len(frame)) / 1000
