@@ -67,6 +67,11 @@ def test_a_rival_s_numbers_never_move_a_run_s_curve(tmp_path, seed):
         assert costs.max() <= max(own[name].values()) + 1e-9
 
 
+def test_the_range_is_said_where_nothing_is_cut(tmp_path):
+    path = long_file(tmp_path, {"oak": line(1, [0, 30, 90]), "elm": line(2, [0, 45, 60, 90])})
+    assert "that they share: 0 to 90" in cautions(path)[0]
+
+
 def test_runs_with_no_range_in_common_count_by_their_own_means(tmp_path):
     path = long_file(tmp_path, {"oak": {1: 1, 2: 3}, "elm": {50: 4, 60: 2, 70: 3}})
     assert means(path) == {"oak": 2, "elm": 3} and "share no range" in " ".join(cautions(path))

@@ -69,20 +69,21 @@ def complete_curves(costs: np.ndarray, table: LongTable, keep_whole: bool) -> np
         table.reading.cautions.append(
             f"The runs share no range of {unit}s, so each counts by all of its own."
         )
-    if is_cut.any():
-        _say_the_range(table, ~np.isnan(costs).all((0, 2)), is_cut.any((0, 1, 2)), own_means)
+    is_aligned = (gaps if on_own_steps else is_cut).any((0, 1, 2)) & ~is_apart  # By server.
+    if is_aligned.any() and not keep_whole:
+        _say_the_range(table, ~np.isnan(costs).all((0, 2)), is_aligned, own_means)
     return gaps & ~is_cut & ~(is_within & on_own_steps)
 
 
 def _say_the_range(
-    table: LongTable, is_kept: np.ndarray, is_cut: np.ndarray, own_means: np.ndarray
+    table: LongTable, is_kept: np.ndarray, is_aligned: np.ndarray, own_means: np.ndarray
 ) -> None:
-    """`is_kept` is `[days, servers]`, `is_cut` is by server, and `own_means` by expert."""
+    """`is_kept` is `[days, servers]`, `is_aligned` is by server, and `own_means` by expert."""
     reading = table.reading
     ranges = []
-    for server in np.flatnonzero(is_cut):
+    for server in np.flatnonzero(is_aligned):
         first, last = (table.days.names[k] for k in np.flatnonzero(is_kept[:, server])[[0, -1]])
-        task = f" on {table.servers.names[server]!r}" if len(is_cut) > 1 else ""
+        task = f" on {table.servers.names[server]!r}" if len(is_aligned) > 1 else ""
         ranges.append(f"{first} to {last}{task}")
     best_first = np.argsort(-own_means if reading.higher else own_means)
     means = (f"{table.experts.names[i]} {own_means[i]:.4g}" for i in best_first)
