@@ -13,7 +13,7 @@ from torch import Tensor
 import torchdewa as td
 from torchdewa import streams
 from torchdewa.evaluation.regret import true_costs
-from torchdewa.primitives.aggregation import Aggregation, exponent
+from torchdewa.primitives.exponents import Aggregation, exponent
 
 DAYS = 5000
 N = 100

@@ -18,7 +18,7 @@ import torchdewa as td
 from torchdewa import streams
 from torchdewa.evaluation import plots
 from torchdewa.evaluation.lineups import budget_lineup
-from torchdewa.primitives.aggregation import Aggregation, exponent
+from torchdewa.primitives.exponents import Aggregation, exponent
 from torchdewa.protocols import budget
 
 N = 100

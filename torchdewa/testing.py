@@ -16,7 +16,8 @@ from .engine.estimator import Estimator, Reports
 from .engine.protocol import Outcome, read
 from .learners.base import Learner, require_estimator, require_rule
 from .primitives.accountant import INDEX, POLL, UPDATE
-from .primitives.aggregation import aggregate_present, exponent
+from .primitives.aggregation import aggregate_present
+from .primitives.exponents import exponent
 from .rules import Hedge, Rule
 from .rules.totals import running_sum
 from .support.arguments import integer

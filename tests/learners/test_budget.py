@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import torchdewa as td
 from torchdewa.evaluation.lineups import budget_lineup
-from torchdewa.primitives.aggregation import exponent
+from torchdewa.primitives.exponents import exponent
 
 
 def assert_within(learner, words):

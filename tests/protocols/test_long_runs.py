@@ -9,7 +9,7 @@ import torch
 import torchdewa as td
 from tests.helpers.zoo import ZOO, load_fixture
 from torchdewa.evaluation.regret import true_costs
-from torchdewa.primitives.aggregation import exponent
+from torchdewa.primitives.exponents import exponent
 
 N, S = 10, 5
 LEADS = [0.003, 0.02, 0.1, 0.3]

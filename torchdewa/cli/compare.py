@@ -5,20 +5,18 @@ how few evaluations and words would have found the best, with TensorBoard logs.
 """
 
 import argparse
-import math
-import re
 
+from ..primitives.exponents import exponent
 from . import common, sources
 
 _TOP = 15
-_EXPONENTS = {"sum": 1.0, "max": math.inf, "min": -math.inf}
 
 
 def _aggregation(text: str) -> float:
-    p = _EXPONENTS.get(text) or (float(text) if re.fullmatch(r"[\d.eE+]+|inf", text) else 0)
-    if abs(p) < 1:
-        raise argparse.ArgumentTypeError(f"must be sum, max, min or P >= 1, not {text}")
-    return p
+    try:
+        return exponent(text if text in ("sum", "max", "min") else float(text))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be sum, max, min or P >= 1, not {text}") from None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,7 @@ from ..evaluation.lineups import budget_lineup, usual_lineup
 from ..evaluation.plots import plot_comparison
 from ..evaluation.ranking import RankedModel, rank_models, weighted
 from ..evaluation.replay import replay
-from ..primitives.aggregation import name_of
+from ..primitives.exponents import name_of
 from ..readers.named_costs import NamedCosts
 from ..support.arguments import optional_positive
 from . import common, other_ways, report

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import copy
+import itertools
 import warnings
 from collections.abc import Iterable, Iterator
 
@@ -27,7 +28,7 @@ def load_or_explain(options: argparse.Namespace) -> NamedCosts:
         data = sources.load(options, source.tables)
     except Unclear as refusal:
         raise ValueError(f"{refusal.cause} {_cure(source, refusal.ways)}") from None
-    others = list(_other_winners(source, data))[:_SHOWN]
+    others = list(itertools.islice(_other_winners(source, data), _SHOWN))
     if others:
         data._reading.cautions.append(f"That depends on what counts: {'; '.join(others)}.")
     return data
@@ -62,7 +63,7 @@ def _other_winners(source: _Source, data: NamedCosts) -> Iterator[str]:
     p = source.options.aggregation
     by = source.options.rank_by
     ways = data._reading.other_ways
-    if data._reading.is_cut:
+    if data._reading.is_aligned:
         ways = [{"rank_by": "last"}, {"rank_by": "best"}, *ways]
     best = leader(data, p, by) if ways else None
     for tries, way in enumerate(ways):

@@ -148,7 +148,7 @@ def _on_choices(data: NamedCosts, best: str, p: float, by: str) -> list[str]:
     if other != best:
         way, flag = ("lower", "--minimize") if reading.higher else ("higher", "--maximize")
         found.append(f"The direction is a guess. If {way} is better ({flag}), {other} leads.")
-    if by == "mean" and reading.timed and len(data.costs) > 1 and not reading.is_cut:
+    if by == "mean" and reading.timed and len(data.costs) > 1 and not reading.is_aligned:
         others = [(way, leader(data, p, way)) for way in ("last", "best")]
         ways = [f"--rank-by {way} gives {name}" for way, name in others if name != best]
         if ways:

@@ -8,8 +8,8 @@ from torch import Tensor
 from typing_extensions import Self
 
 from ..primitives import random
-from ..primitives.aggregation import Aggregation, exponent, name_of
 from ..primitives.devices import widen
+from ..primitives.exponents import Aggregation, exponent, name_of
 from ..rules.base import Rule, Tensors
 from ..support.arguments import integer
 from ..support.settings import as_call, settings_of

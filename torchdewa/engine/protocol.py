@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..primitives import random
 from ..primitives.accountant import KINDS, tally_of
-from ..primitives.aggregation import exponent, neutral
+from ..primitives.aggregation import neutral
 from ..primitives.devices import FLOATS, widen
+from ..primitives.exponents import exponent
 from ..rules.base import Rule, Tensors
 from ..support.settings import overrides
 from .day import Day, Draws, Shape

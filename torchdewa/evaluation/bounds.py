@@ -8,7 +8,7 @@ norm the proof uses the moment `1 + epsilon < p` of the estimate; `epsilon=None`
 import math
 
 from ..learners.base import Learner
-from ..primitives.aggregation import Aggregation, exponent
+from ..primitives.exponents import Aggregation, exponent
 from ..protocols.budget import reports_per_expert
 from ..protocols.dewa_m import chance_of_sampling
 from ..support.arguments import flag, integer, positive

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from ..learners.base import Learner
-from ..primitives.aggregation import name_of
+from ..primitives.exponents import name_of
 from ..protocols import budget
 from ..protocols.baselines import BASE_M, BASE_S
 from ..protocols.dewa_c import DEWA_C

@@ -23,8 +23,9 @@ from ..kernels.cpu.compile_policy import CompilePolicy
 from ..learners.base import Learner, require_learner
 from ..learners.log import LearnerLog, mean_of, words_of
 from ..primitives import devices
-from ..primitives.aggregation import aggregate_present, exponent
+from ..primitives.aggregation import aggregate_present
 from ..primitives.devices import is_mps, widen
+from ..primitives.exponents import exponent
 from ..support.arguments import FilePath, plain
 from ..support.stored import header, read_header
 from .ledger import RegretLedger, TrueDays

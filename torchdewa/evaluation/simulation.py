@@ -15,7 +15,7 @@ from torch import Tensor
 from ..engine import inputs
 from ..engine.inputs import ArrayLike
 from ..learners.base import Learner, require_learner
-from ..primitives.aggregation import exponent
+from ..primitives.exponents import exponent
 from ..readers.named_costs import NamedCosts
 from ..streams.adversary import Adversary
 from ..support.arguments import FilePath, integer

@@ -21,8 +21,8 @@ from ..engine.inputs import ArrayLike, CostFunction
 from ..engine.labels import Labels
 from ..engine.protocol import Protocol
 from ..primitives.accountant import Accountant, words_in
-from ..primitives.aggregation import Aggregation
 from ..primitives.devices import FLOATS
+from ..primitives.exponents import Aggregation
 from ..rules import Hedge, Rule
 from ..support.arguments import choice, flag, integer, seed_from
 from ..support.settings import as_call, overrides

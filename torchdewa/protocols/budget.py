@@ -8,7 +8,7 @@ import numpy as np
 from typing_extensions import Unpack
 
 from ..learners.base import Learner, Options
-from ..primitives.aggregation import Aggregation, exponent, name_of
+from ..primitives.exponents import Aggregation, exponent, name_of
 from ..support.arguments import flag, integer, positive
 from .dewa_c import DEWA_C
 from .dewa_l import DEWA_L

@@ -12,7 +12,8 @@ from ..engine.estimator import Estimator, Plan, Reports, Said, Traffic
 from ..engine.roster import rivals_of
 from ..learners.base import Learner, Options
 from ..primitives import random
-from ..primitives.aggregation import Aggregation, aggregate_present, exponent, largest_cost
+from ..primitives.aggregation import aggregate_present, largest_cost
+from ..primitives.exponents import Aggregation, exponent
 from ..rules.base import Rule, Tensors
 from ..rules.exponential import lag_at_prior_share, least_awake
 from ..rules.hedge import Hedge, adaptive_mass, adaptive_rate

@@ -10,7 +10,8 @@ from ..engine.day import Day
 from ..engine.estimator import Estimator, Reports, Said, folded
 from ..learners.base import Learner, Options
 from ..primitives import random
-from ..primitives.aggregation import Aggregation, exponent, lower_median
+from ..primitives.aggregation import lower_median
+from ..primitives.exponents import Aggregation, exponent
 from ..rules import Hedge
 from ..rules.base import Rule, Tensors, with_expert
 from ..support.arguments import integer, positive

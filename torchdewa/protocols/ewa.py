@@ -6,7 +6,7 @@ from typing_extensions import Unpack
 from ..engine.day import Day
 from ..engine.estimator import Estimator, Plan, Reports, Said, Traffic
 from ..learners.base import Learner, Options
-from ..primitives.aggregation import Aggregation
+from ..primitives.exponents import Aggregation
 
 
 class EWA(Learner):

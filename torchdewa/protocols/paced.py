@@ -8,7 +8,8 @@ from torch import Tensor
 from ..engine.day import Day, Drawn
 from ..engine.estimator import Estimator, Plan, Reports, Said, Traffic
 from ..primitives import random
-from ..primitives.aggregation import Aggregation, exponent, largest_cost, neutral
+from ..primitives.aggregation import largest_cost, neutral
+from ..primitives.exponents import Aggregation, exponent
 from ..rules import Hedge
 from ..rules.base import Rule, Tensors, with_expert
 from ..rules.exponential import least_awake

@@ -91,4 +91,4 @@ def _say_the_range(
         f"The runs are compared over the {reading.units[0]}s that they share: {listed(ranges, 3)}. "
         f"The means of their whole curves are {listed(means, 3)}."
     )
-    reading.is_cut = True
+    reading.is_aligned = True

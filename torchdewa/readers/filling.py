@@ -36,7 +36,7 @@ def to_costs(grid: Grid, missing: str) -> NamedCosts:
         notes.append(f"Where no model has a number, the {reading.units[1]} is absent: {absent}.")
     if gaps.any():
         filled |= gaps & present[:, None]
-    coverage = 1 - filled.sum((0, 2)) / max(present.sum(), 1)
+    coverage = (present.sum() - filled.sum((0, 2))) / max(present.sum(), 1)
 
     top = None
     if reading.higher:

@@ -44,25 +44,25 @@ def to_grid(table: LongTable, options: ReadOptions) -> Grid:
         axes[free] = table.repeats
     models = [name for name in table.experts.names if name not in table.summaries]
     kept = np.isin(table.experts.names, models) if table.summaries else slice(None)
-    heard: np.ndarray | slice = slice(None)
 
     def laid_out(array: np.ndarray) -> np.ndarray:
         array = mean_of(array, 0) if free is None else array.swapaxes(0, free)[0]
-        return np.ascontiguousarray(array[heard][:, kept])
+        return np.ascontiguousarray(array[:, kept])
 
-    is_heard = ~np.isnan(laid_out(costs)).all((1, 2))  # A log has rows for its bookkeeping alone.
-    heard = heard if is_heard.all() else is_heard
+    values = laid_out(costs)
+    is_heard = ~np.isnan(values).all((1, 2))  # A log has rows for its bookkeeping alone.
+    heard = slice(None) if is_heard.all() else is_heard
     days = list(itertools.compress(axes[1].names, is_heard))
-    grid = Grid(laid_out(costs), days, models, axes[3].names, reading)
+    grid = Grid(values[heard], days, models, axes[3].names, reading)
     for model in table.failed.intersection(models):
         own = grid.values[:, models.index(model)]
         own[np.isnan(own)] = np.inf
     if table.errors is not None and table.shape[:2] == (1, 1):
         reading.errors = dict(zip(models, laid_out(table.dense(table.errors))[0], strict=True))
     if table.weights is not None:
-        grid.weights = _weights(laid_out(table.dense(table.weights)), reading)
+        grid.weights = _weights(laid_out(table.dense(table.weights))[heard], reading)
     if completed.any():  # A mean of repeats is missing only if all of them are.
-        grid.completed = laid_out(np.where(np.isnan(costs), np.nan, completed)) == 1
+        grid.completed = laid_out(np.where(np.isnan(costs), np.nan, completed))[heard] == 1
     return grid
 
 

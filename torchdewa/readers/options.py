@@ -83,7 +83,7 @@ class Reading:
         models, metric, why: Where the models are, what they are ranked by, and why in that way.
         guessed: Whether neither the user, the file nor the metric's name gave the direction.
         timed: Whether the days are in order of time, and not just repeats.
-        is_cut: Whether the runs' curves were cut to the range that they share.
+        is_aligned: Whether the runs' curves count over just the range that they share.
         fewest_steps: If the runs log at steps of their own, the fewest that one has there.
         units: What to call the days and the servers.
         tiers: Models that rank below others whatever their numbers, with how far, and `demoted`
@@ -101,7 +101,7 @@ class Reading:
     why: str = "nothing says otherwise"
     guessed: bool = False
     timed: bool = True
-    is_cut: bool = False
+    is_aligned: bool = False
     fewest_steps: int | None = None
     units: tuple[str, str] = "day", "server"
     tiers: dict[str, int] = field(default_factory=dict)

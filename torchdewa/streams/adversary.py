@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..primitives.aggregation import Aggregation, exponent
+from ..primitives.exponents import Aggregation, exponent
 from ..support.arguments import integer
 
 Adversary = Callable[[Tensor], Tensor]

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..primitives.aggregation import Aggregation, exponent
+from ..primitives.exponents import Aggregation, exponent
 from ..support.arguments import flag, integer
 
 _CHUNK_CELLS = 1 << 22
