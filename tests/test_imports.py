@@ -40,7 +40,7 @@ def test_a_program_loads_only_what_it_uses(program, needed, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "line", ["--help", "compare --help", "reproduce -h", "compare --aggregation=0"]
+    "line", ["--help", "select -h", "compare --help", "reproduce -h", "compare --aggregation=0"]
 )
 def test_help_and_a_usage_error_load_no_large_library(line):
     program = f"""

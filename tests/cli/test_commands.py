@@ -1,9 +1,12 @@
 import csv
 import json
+import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import torchdewa as td
 from tests.helpers.events import read_run
 from tests.helpers.paths import FIXTURES, ROOT
 from torchdewa.cli import main, reproduce
@@ -27,6 +30,47 @@ def command(tmp_path, monkeypatch, capsys):
 
 def learners(output):
     return {row["learner"]: row for row in json.loads(output)["learners"]}
+
+
+def protocols(output):
+    """`select`'s table: `{protocol: (share of the traffic, regret, the model that it ends on)}`."""
+    rows = re.findall(r"^(\S.*?) +([\d.]+)% +(\S+)  (.+) \(\d+%\)$", output, re.MULTILINE)
+    return {name: (float(share) / 100, float(regret), end) for name, share, regret, end in rows}
+
+
+@pytest.mark.slow
+def test_select_on_the_sample(command):
+    output = " ".join((printed := command("select")).split())
+    assert "Best in hindsight: knn" in output and "DEWA-T ends on knn in 100% of 100" in output
+    assert "same regret as sending everything, and less regret than a periodic sync" in output
+    rows = protocols(printed)
+    traffic = rows["DEWA-T"][0]
+    assert rows.pop("send everything")[0] == 1 and len(rows) == 4 and traffic < 0.2
+    (folder,) = Path("runs").iterdir()
+    for name, (share, regret, _) in rows.items():
+        assert share == pytest.approx(traffic, rel=0.15)
+        curves = read_run(folder / name.replace(" ", "_"))
+        assert curves["regret/average"][200] == pytest.approx(regret, rel=0.005)
+        assert curves["traffic/share_of_ewa"][200] == pytest.approx(share, abs=0.001)
+
+
+@pytest.mark.parametrize("shift", [0, -5])
+def test_select_measures_what_simulate_does(command, shift):
+    costs = td.streams.gaussian(30, 4, 3).tensor().double()
+    np.save("costs.npy", costs + shift)
+    output = command("select", "costs.npy", "--minimize", "--seeds", 8, "--seed", 3)
+    regret = float(td.simulate(td.EWA(4, 3, runs=8, seed=3), costs).regret[-1].mean())
+    assert protocols(output)["send everything"] == (1, pytest.approx(regret, rel=0.005), "0")
+    assert "--rank-by" not in output
+
+
+def test_select_refuses_what_it_cannot_play(command):
+    Path("once.csv").write_text("model,task,loss\na,x,1\nb,x,2\na,y,1\nb,y,3\n")
+    assert "`torchdewa compare` ranks it" in command("select", "once.csv", fails=True)
+    assert "half_life" in command("select", TABLE, "--half-life", -1, fails=True)
+    with pytest.raises(SystemExit):
+        main(["select", "--out", "s3://bucket/runs"])
+    assert [path.name for path in Path().iterdir()] == ["once.csv"]
 
 
 @pytest.mark.slow

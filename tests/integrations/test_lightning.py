@@ -75,6 +75,7 @@ def fit(folder, epochs, seed, size=1, resume=None):
         logger=pl.loggers.TensorBoardLogger(folder, name="", version="log"),
         enable_progress_bar=False,
         enable_model_summary=False,
+        log_every_n_steps=1,
     )
     trainer.fit(module, torch.utils.data.DataLoader(range(16 * size)), ckpt_path=resume)
     return module.choices, callback.selector.leaderboard().estimate.tolist()
@@ -175,6 +176,36 @@ def test_a_second_fit_goes_on_only_with_the_same_module():
     fit_lines(first, callback)
     with pytest.raises(ValueError, match="the module of an earlier `fit`"):
         fit_lines(Lines(3, 2, 1), callback)
+
+
+@pytest.mark.parametrize(
+    ("between_rounds", "between_points", "steps"),
+    [(1, 5, [4, 9]), (3, 4, [3, 7, 11]), (8, 2, [7]), (1, 0, [])],
+)
+def test_the_curves_keep_to_the_trainer_s_logging_steps(
+    tmp_path, between_rounds, between_points, steps
+):
+    class Accumulating(Lines):
+        def __init__(self):
+            super().__init__(3, 1, 2)
+            self.automatic_optimization = True
+
+        def training_step(self, batch):
+            self.log("loss", 1.0)
+            return sum(head.weight.sum() for head in self.heads)
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0)
+
+    logger = pl.loggers.CSVLogger(tmp_path)
+    points = []
+    logger.log_metrics = lambda metrics, step: points.append((step, metrics))
+    callback = SelectorCallback(build_lines, between_rounds)
+    options = {"max_epochs": 6, "accumulate_grad_batches": 2, "log_every_n_steps": between_points}
+    fit_lines(Accumulating(), callback, logger=logger, **options)
+    assert [step for step, metrics in points if "estimate/1" in metrics] == steps
+    assert set(steps) <= {step for step, metrics in points if "loss" in metrics}
+    assert callback.selector.rounds == 12 // between_rounds
 
 
 def test_two_callbacks_keep_their_own_states_and_curves(tmp_path):

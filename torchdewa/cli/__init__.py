@@ -7,17 +7,17 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..support.text import printable
-from . import compare, download, reproduce
+from . import compare, download, reproduce, select
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="torchdewa",
-        description="Rank models from their results, or rerun the distributed experts paper.",
+        description="Choose a model online, rank results, or rerun the distributed experts paper.",
     )
     parser.add_argument("--version", action="version", version=f"torchdewa {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (compare, reproduce, download):
+    for command in (select, compare, reproduce, download):
         name = command.__name__.split(".")[-1]
         summary, _, more = str(command.__doc__).partition("\n")
         subparser = commands.add_parser(name, help=summary, description=f"{summary} {more}")

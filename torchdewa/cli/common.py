@@ -24,6 +24,12 @@ def count(text: str) -> int:
     return int(number)
 
 
+def _folder(text: str) -> Path:
+    if "://" in text:
+        raise argparse.ArgumentTypeError(f"must be a folder on this machine, but got {text}")
+    return Path(text)
+
+
 def add_run_arguments(parser: argparse.ArgumentParser, seeds: int) -> None:
     add = parser.add_argument
     add(
@@ -35,8 +41,11 @@ def add_run_arguments(parser: argparse.ArgumentParser, seeds: int) -> None:
     )
     add("--seed", type=int, default=0, help="the seed that they derive from (0)")
     add("--device", default="cpu", help="where the learners run, such as cuda (cpu)")
-    add("--out", type=Path, metavar="FOLDER", help="where the files go (a new folder in runs/)")
-    add("--json", action="store_true", help="print JSON instead of tables")
+    add("--out", type=_folder, metavar="FOLDER", help="where the files go (a new folder in runs/)")
+
+
+def add_json_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
 
 
 def usable_device(name: str) -> str:

@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--half-life", type=float, metavar="DAYS", help="discount old costs (never)")
     add("--scale", type=float, help="DEWA-S's scale (the experts' mean summed cost)")
     common.add_run_arguments(parser, seeds=20)
+    common.add_json_argument(parser)
 
 
 def run(options: argparse.Namespace) -> None:

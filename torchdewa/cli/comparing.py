@@ -29,11 +29,11 @@ def run(options: argparse.Namespace) -> None:
     budget = optional_positive("--budget", options.budget)
     device = common.usable_device(options.device)
     scale = optional_positive("--scale", options.scale)
-    given = other_ways.load_or_explain(options)
+    given = other_ways.load_or_explain(options, rankings=("last", "best"))
     is_norm = 1 < p < math.inf
-    shifted = _shifted(given, is_norm)
-    ranked = shifted if is_norm else given
-    data = weighted(shifted)
+    positive = shifted(given, is_norm)
+    ranked = positive if is_norm else given
+    data = weighted(positive)
     models = rank_models(ranked, p, options.rank_by)
     verdict = verdict_on(ranked, models, p, options.rank_by)
     days, n, s = data.costs.shape
@@ -98,7 +98,7 @@ def _speaks_of_learners(options: argparse.Namespace) -> bool:
     return any(value is not None for value in settings)
 
 
-def _shifted(data: NamedCosts, is_norm: bool) -> NamedCosts:
+def shifted(data: NamedCosts, is_norm: bool) -> NamedCosts:
     """Costs of at least 0, which most learners need. Only a norm's regret changes with that."""
     least = float(data.costs.min())
     if least >= 0:

@@ -5,7 +5,7 @@ import contextlib
 import copy
 import itertools
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from ..evaluation.ranking import leader
 from ..readers.formats.table import Table
@@ -21,14 +21,17 @@ _MOST_ROWS = 10_000_000
 _SHOWN = 4
 
 
-def load_or_explain(options: argparse.Namespace) -> NamedCosts:
-    """The data, with a caution if a reading that is as plausible has another winner."""
+def load_or_explain(options: argparse.Namespace, rankings: Sequence[str] = ()) -> NamedCosts:
+    """The data, with a caution if a reading that is as plausible has another winner.
+
+    `rankings` are the values of `--rank-by` to try too, if runs were cut to their shared steps.
+    """
     source = _Source(options)
     try:
         data = sources.load(options, source.tables)
     except Unclear as refusal:
         raise ValueError(f"{refusal.cause} {_cure(source, refusal.ways)}") from None
-    others = list(itertools.islice(_other_winners(source, data), _SHOWN))
+    others = list(itertools.islice(_other_winners(source, data, rankings), _SHOWN))
     if others:
         data._reading.cautions.append(f"That depends on what counts: {'; '.join(others)}.")
     return data
@@ -59,12 +62,12 @@ class _Source:
             return sources.load(changed, self.tables)
 
 
-def _other_winners(source: _Source, data: NamedCosts) -> Iterator[str]:
+def _other_winners(source: _Source, data: NamedCosts, rankings: Sequence[str]) -> Iterator[str]:
     p = source.options.aggregation
     by = source.options.rank_by
     ways = data._reading.other_ways
     if data._reading.is_aligned:
-        ways = [{"rank_by": "last"}, {"rank_by": "best"}, *ways]
+        ways = [*({"rank_by": ranking} for ranking in rankings), *ways]
     best = leader(data, p, by) if ways else None
     for tries, way in enumerate(ways):
         if source.rows >= _MOST_ROWS or tries == _MOST_TRIES:

@@ -24,38 +24,44 @@ def text(
     """`over` names the aggregation, unless it is the sum."""
     data = comparison.data
     day, server = data._reading.units
-    cautions = [_wrap(f"! {caution}", "  ") for caution in verdict.cautions]
-    parts = [
-        f"{printable(verdict.reading)}\n{printable(source)}: {verdict.size}",
-        "\n".join([_wrap(verdict.winner), *cautions]),
-        _models(comparison, over, top),
-        _wrap(verdict.margin),
-    ]
+    parts = [heading(verdict, source), _models(comparison, over, top), wrap(verdict.margin)]
     if with_learners:
-        parts.append(_wrap(_what_it_took(comparison)))
+        parts.append(wrap(_what_it_took(comparison)))
         legend = _COLUMNS.format(day=day, server=server)
         if day != "day":
             legend += f" In the table, a day is one {day}."
-        parts += [_learners(comparison.rows), _wrap(legend)]
+        parts += [_learners(comparison.rows), wrap(legend)]
     elif comparison.race and len(data.servers) >= _FEWEST_FOR_A_RACE:
         race = comparison.race
         parts.append(
-            _wrap(
+            wrap(
                 f"A Race would have paid for {race.share_scored:.0%} of these "
                 f"{data.costs.numel():,} scores to prove the best on just these {server}s. It was "
                 f"right in {race.agreement:.0%} of {race.runs} runs."
             )
         )
+    parts.append(notes_of(comparison, verdict, with_costs=with_learners or bool(over)))
+    return "\n\n".join(filter(None, parts))
 
+
+def heading(verdict: Verdict, source: str) -> str:
+    """How the file was read, the best model, and what could change that."""
+    cautions = [wrap(f"! {caution}", "  ") for caution in verdict.cautions]
+    reading = f"{printable(verdict.reading)}\n{printable(source)}: {verdict.size}\n"
+    return "\n".join([reading, wrap(verdict.winner), *cautions])
+
+
+def notes_of(comparison: Comparison, verdict: Verdict, with_costs: bool) -> str:
+    """The notes that the heading has not said; `with_costs`, also those on how costs were made."""
+    data = comparison.data
     said = {*verdict.cautions, *(f"Warning: {caution}" for caution in verdict.cautions)}
     notes = [note for note in data.notes if note not in said]
-    if not (with_learners or over):
+    if not with_costs:
         notes = [note for note in notes if note not in data._reading.cost_notes]
     shortened = [
         textwrap.shorten(printable(note), 3 * _WIDTH, placeholder=" ...") for note in notes
     ]
-    parts.append("\n".join(_wrap(f"- {note}", "  ") for note in shortened))
-    return "\n\n".join(filter(None, parts))
+    return "\n".join(wrap(f"- {note}", "  ") for note in shortened)
 
 
 def _what_it_took(comparison: Comparison) -> str:
@@ -75,7 +81,7 @@ def _what_it_took(comparison: Comparison) -> str:
     )
 
 
-def _wrap(paragraph: str, indent: str = "") -> str:
+def wrap(paragraph: str, indent: str = "") -> str:
     whole = {"break_long_words": False, "break_on_hyphens": False}
     return textwrap.fill(printable(paragraph), _WIDTH, subsequent_indent=indent, **whole)  # type: ignore[arg-type]
 

@@ -24,6 +24,7 @@ _Record = dict[str, Any]
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quick", action="store_true", help="play 4%% of the paper's days")
     common.add_run_arguments(parser, seeds=5)
+    common.add_json_argument(parser)
 
 
 def run(options: argparse.Namespace) -> None:

@@ -1,4 +1,4 @@
-"""The first lines of `compare`: how the file was read, who wins, and what could change that."""
+"""The first lines of an answer: how the file was read, who wins, and what could change that."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,8 @@ class Verdict(NamedTuple):
     clear: bool
 
 
-def verdict_on(data: NamedCosts, models: list[RankedModel], p: float, by: str) -> Verdict:
+def plain_verdict(data: NamedCosts, models: list[RankedModel], p: float, by: str) -> Verdict:
+    """The best model on just these numbers, and any doubt about how they were read."""
     reading = data._reading
     best = models[0]
     days, n, s = data.costs.shape
@@ -32,24 +33,28 @@ def verdict_on(data: NamedCosts, models: list[RankedModel], p: float, by: str) -
     what = {"mean": "mean", "last": "last value", "best": "best value", "rank": "mean rank"}[by]
     is_a_mean = p == 1 or by == "rank"
     value = f"a {what} of {best.per_cell:.4g}" if is_a_mean else f"a cost of {best.cost:.4g}"
-    winner = f"Best in hindsight: {best.name}, with {value}."
-    close = [model for model in models[1:] if not model.beaten]
-    names = [m.name for m in close if m.margin is not None or not m.behind]
-    if names:
-        winner += f" There is no clear winner: its lead over {listed(names, 3)} may be chance."
-
-    cautions = [*_on_gaps(data, models), *_on_choices(data, best.name, p, by)]
-    if p == 1 and by != "rank" and s > 1:
-        cautions += _on_tasks(view(data, p, by), models)
     return Verdict(
         f"The models are {reading.models}, ranked by {reading.metric}, and {way} is {taken}better "
         f"({reading.why}).",
         ", ".join([counted(n, "model"), *sizes]),
-        winner,
-        [*cautions, *reading.cautions],
+        f"Best in hindsight: {best.name}, with {value}.",
+        [*_on_gaps(data, models), *_on_the_direction(data, best.name, p, by), *reading.cautions],
         _on_the_margin(data, p, by),
-        not close,
+        all(model.beaten for model in models[1:]),
     )
+
+
+def verdict_on(data: NamedCosts, models: list[RankedModel], p: float, by: str) -> Verdict:
+    """The plain verdict, and whether it would hold on other tasks or under another ranking."""
+    plain = plain_verdict(data, models, p, by)
+    winner = plain.winner
+    names = [m.name for m in models[1:] if not m.beaten and (m.margin is not None or not m.behind)]
+    if names:
+        winner += f" There is no clear winner: its lead over {listed(names, 3)} may be chance."
+    cautions = [*plain.cautions, *_on_rankings(data, models[0].name, p, by)]
+    if p == 1 and by != "rank" and len(data.servers) > 1:
+        cautions += _on_tasks(view(data, p, by), models)
+    return plain._replace(winner=winner, cautions=cautions)
 
 
 def share_missing(model: RankedModel) -> str:
@@ -141,18 +146,21 @@ def _on_gaps(data: NamedCosts, models: list[RankedModel]) -> list[str]:
     ]
 
 
-def _on_choices(data: NamedCosts, best: str, p: float, by: str) -> list[str]:
+def _on_the_direction(data: NamedCosts, best: str, p: float, by: str) -> list[str]:
     reading = data._reading
-    found = []
     other = leader(data, p, by, worst=True) if reading.guessed else best
-    if other != best:
-        way, flag = ("lower", "--minimize") if reading.higher else ("higher", "--maximize")
-        found.append(f"The direction is a guess. If {way} is better ({flag}), {other} leads.")
-    if by == "mean" and reading.timed and len(data.costs) > 1 and not reading.is_aligned:
-        others = [(way, leader(data, p, way)) for way in ("last", "best")]
-        ways = [f"--rank-by {way} gives {name}" for way, name in others if name != best]
-        if ways:
-            found.append(
-                f"That is by the mean over all {reading.units[0]}s: {', and '.join(ways)}."
-            )
-    return found
+    if other == best:
+        return []
+    way, flag = ("lower", "--minimize") if reading.higher else ("higher", "--maximize")
+    return [f"The direction is a guess. If {way} is better ({flag}), {other} leads."]
+
+
+def _on_rankings(data: NamedCosts, best: str, p: float, by: str) -> list[str]:
+    reading = data._reading
+    if by != "mean" or not reading.timed or len(data.costs) == 1 or reading.is_aligned:
+        return []
+    others = [(way, leader(data, p, way)) for way in ("last", "best")]
+    ways = [f"--rank-by {way} gives {name}" for way, name in others if name != best]
+    if not ways:
+        return []
+    return [f"That is by the mean over all {reading.units[0]}s: {', and '.join(ways)}."]

@@ -13,6 +13,7 @@ class Events:
     """Opens the run at the first write, and leaves each write on the disk.
 
     Args:
+        log_dir: A folder, or a URL that TensorBoard's own writer can reach.
         thinning: The gap between points, as a share of the steps so far.
 
     Attributes:
@@ -26,7 +27,7 @@ class Events:
         self._folder = os.fspath(log_dir)
         self._thinning = thinning
         self.written = 0
-        os.makedirs(self._folder, exist_ok=True)
+        _make_folder(self._folder)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_writer": None}
@@ -79,6 +80,27 @@ class Events:
         if self._writer is not None:
             self._writer.close()
             self._writer = None
+
+
+def _make_folder(folder: str) -> None:
+    """Make it now, so that a place that cannot be written is refused before any work is done."""
+    if re.match(r"[a-zA-Z][a-zA-Z\d+.-]+:[/\\](?!/)", folder):  # One letter would be a drive.
+        raise ValueError(
+            f"`log_dir` {folder!r} looks like a URL that has lost a slash, as it does in a Path. "
+            'Pass it as a string with "://".'
+        )
+    if "://" not in folder:
+        os.makedirs(folder, exist_ok=True)
+        return
+    from tensorboard.compat import tf
+
+    try:
+        tf.io.gfile.makedirs(folder)
+    except (ImportError, ValueError, tf.errors.UnimplementedError) as error:
+        raise ValueError(
+            f"`log_dir` {folder!r} cannot be reached: {error}. Install the fsspec package for "
+            "that kind of URL, such as s3fs or gcsfs, or pass a local folder."
+        ) from error
 
 
 def _text_value(tag: str, text: str) -> Any:

@@ -19,12 +19,22 @@ FORMAT_VERSION = 1
 class SelectorCallback(Callback):
     """Steps a Selector during training, with the module in eval mode, as for validation.
 
-    It logs the Selector's curves to the trainer's loggers, and is saved in its checkpoints. Under
-    DDP each rank scores its own shards, and all get the same `best`.
+    It is saved in the trainer's checkpoints. Under DDP each rank scores its own shards, and all get
+    the same `best`. It scores without gradients, and in the trainer's precision.
+
+    The Selector's curves go to the trainer's loggers at the steps of `self.log`, which the
+    trainer's `log_every_n_steps` sets. A step with no round since the last point gets none.
+
+    | case | what happens |
+    | --- | --- |
+    | A second `fit` | With the same module it goes on. With another, see `selector` below. |
+    | `ddp_spawn`, `ddp_fork` | A later `fit` starts afresh, or from its `ckpt_path`. |
+    | Several callbacks | Each has its own state. The second's curves are under `callback_2/`. |
 
     Args:
         selector: A Selector, or a function `selector(trainer, module)` that builds each rank's.
             It is called once the module is set up, moved and cast, and again for a new module.
+            A ready-made Selector that scores an earlier module is refused.
         every_n_steps: The optimizer steps between rounds.
 
     Examples:
@@ -46,6 +56,8 @@ class SelectorCallback(Callback):
         self._build = None if isinstance(selector, Selector) else selector
         self._every = integer("every_n_steps", every_n_steps)
         self._last = 0
+        self._step_before_batch = 0
+        self._has_news = False  # Whether there has been a round since the curves' last point.
         self._run: tuple[Trainer, LightningModule] | None = None
         self._fitted: list[Any] | None = None  # The last module that was fitted, and its weights.
         self._place: int | None = None  # Among the trainer's callbacks of its class.
@@ -106,9 +118,18 @@ class SelectorCallback(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._last = min(self._last, trainer.global_step)  # A new trainer counts from 0.
 
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        self._step_before_batch = trainer.global_step
+
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if trainer.global_step - self._last < self._every:
+        if trainer.global_step == self._step_before_batch:  # Gradients are still accumulating.
             return
+        if trainer.global_step - self._last >= self._every:
+            self._play_round(trainer, pl_module)
+        if self._has_news and internals.is_logging_step(trainer):
+            self._log_curves(trainer)
+
+    def _play_round(self, trainer: Trainer, pl_module: LightningModule) -> None:
         modes = {module: module.training for module in pl_module.modules()}
         try:
             pl_module.eval()
@@ -118,11 +139,15 @@ class SelectorCallback(Callback):
             for module, training in modes.items():
                 module.training = training
         self._last = trainer.global_step
+        self._has_news = True
+
+    def _log_curves(self, trainer: Trainer) -> None:
         curves = self.selector.metrics() if trainer.loggers else {}
         prefix = f"callback_{self._place + 1}/" if self._place else ""
         curves = {prefix + tag: value for tag, value in curves.items() if math.isfinite(value)}
-        for logger in trainer.loggers:  # At the step of `self.log`, as Lightning's monitors do.
+        for logger in trainer.loggers:
             logger.log_metrics(curves, internals.logging_step(trainer))
+        self._has_news = False
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._address.process != os.getpid():

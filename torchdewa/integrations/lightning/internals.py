@@ -28,6 +28,12 @@ def logging_step(trainer: Trainer) -> int:
         return trainer.global_step - 1
 
 
+def is_logging_step(trainer: Trainer) -> bool:
+    """Whether `self.log` writes at this step: every `log_every_n_steps`, and at an early stop."""
+    every = trainer.log_every_n_steps  # type: ignore[attr-defined]
+    return every > 0 and ((logging_step(trainer) + 1) % every == 0 or trainer.should_stop)
+
+
 class Address(NamedTuple):
     """Where a worker sends the result for one object."""
 
