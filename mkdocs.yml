@@ -1,5 +1,5 @@
 site_name: torchdewa
-site_description: Pick the best of n models with little traffic or few evaluations
+site_description: Pick the best of n models online, from a small share of their costs on s servers
 theme:
   font: false
   features: [content.code.copy, navigation.sections, toc.integrate]
@@ -21,39 +21,21 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Home: index.md
-  - Start:
+  - Start: index.md
+  - paper.md
+  - Guides:
       - training.md
-      - prompts.md
-      - sklearn.md
-      - choosing.md
-  - How to:
       - learners.md
-      - changing-experts.md
+      - distributed.md
       - mixture.md
       - extending.md
-      - tensorboard.md
-      - race.md
-      - gate.md
+      - performance.md
+      - prompts.md
       - checkpoints.md
-      - inspect.md
-      - recipes.md
-      - tutorial.md
+      - integrations.md
       - selector.md
       - files.md
-      - distributed.md
-      - flower.md
-      - lightning.md
-  - Explanations:
-      - protocols.md
-      - reproduction.md
-      - proofs.md
-      - tradeoffs.md
-      - evaluations.md
-      - reading.md
-      - performance.md
-  - Reference:
-      - reference.md
-      - terms.md
-      - measurements.md
-      - development.md
+  - methods.md
+  - benchmarks.md
+  - reference.md
+  - development.md

@@ -3,16 +3,21 @@
 import argparse
 import math
 from functools import partial
+from pathlib import Path
 
 import sources
 from common import show
+from matplotlib.ticker import LogLocator, NullFormatter
 from tradeoff import Build, Point, on_costs
 
 import torchdewa as td
+from torchdewa.evaluation import plots
 
 RUNS = 100
 TABLES = ("bakeoff", "atari", "pythia", "flusight-block")
-SHARES = (0.04, 0.1)  # Of EWA's words.
+SHARES = (0.04, 0.1, 0.2, 0.5)  # Of EWA's words.
+TOLERANCES = (1, 0.5, 0.25)  # DEWA-T's. The last is its default.
+PARTS = ("rivals", "samples")
 
 
 def within(data: sources.Data, words: float, build_for: "partial[td.Learner]") -> Point:
@@ -37,21 +42,43 @@ def on(data: sources.Data, build: Build) -> Point:
     return on_costs(data.costs, build, RUNS, data.present)
 
 
-def rivals(tables: dict[str, sources.Data]) -> None:
+def at_equal_words(data: sources.Data, share: float, ewa: Point) -> dict[str, Point]:
+    n = data.costs.shape[1]
+    words = share * ewa.words
+    centered = partial(td.DEWA_S, b_e=n, center=True, server_initiated=True)
+    return {
+        "DEWA-S": plain(data, words, n),
+        "centered DEWA-S": within(data, words, centered),
+        "periodic sync": on(data, partial(td.DEWA_C, b_e=n, every=math.floor(1 / share))),
+    }
+
+
+def rivals(tables: dict[str, sources.Data], picture: Path) -> None:
+    """A table at a tenth of the words, and a picture over all the `SHARES`."""
+    figure, axes = plots.panels(2, 3, "Regret against traffic: lower left is better", sharex=True)
     rows = []
-    for name, data in tables.items():
-        n = data.costs.shape[1]
+    for panel, (name, data) in zip(axes, tables.items(), strict=True):
         ewa = on(data, td.EWA)
-        tracking = on(data, td.DEWA_T)
-        for share in SHARES:
-            words = share * ewa.words
-            centered = partial(td.DEWA_S, b_e=n, center=True, server_initiated=True)
-            sync = partial(td.DEWA_C, b_e=n, every=math.floor(1 / share))
-            points = plain(data, words, n), within(data, words, centered), on(data, sync), ewa
-            own = f"{tracking.regret:.3g} ({tracking.words / ewa.words:.0%})"
-            rows.append([name, f"{share:.0%}", *(point.regret for point in points), own])
-    header = ["costs", "words", "DEWA-S", "centered", "sync", "EWA", "DEWA-T (its words)"]
-    show("Total regret", header, rows)
+        found = {share: at_equal_words(data, share, ewa) for share in SHARES}
+        curves = {label: [found[share][label] for share in SHARES] for label in found[0.1]}
+        tracking = {t: on(data, partial(td.DEWA_T, tolerance=t)) for t in TOLERANCES}
+        curves["DEWA-T"] = list(tracking.values())
+        for label, points in curves.items():
+            shares = [100 * point.words / ewa.words for point in points]
+            panel.plot(shares, [point.regret for point in points], "o-", label=label)
+        panel.axhline(ewa.regret, color="0.3", linestyle=":", label="sending everything")
+        panel.set(title=name, xscale="log", yscale="log", ylabel="total regret")
+        panel.set_xticks([2, 5, 10, 20, 50], ["2%", "5%", "10%", "20%", "50%"])
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.yaxis.set_minor_formatter(NullFormatter())
+        own = f"{tracking[0.25].regret:.3g} ({tracking[0.25].words / ewa.words:.0%})"
+        rows.append([name, *(point.regret for point in found[0.1].values()), ewa.regret, own])
+    for panel in axes[3:]:
+        panel.set_xlabel("share of the words")
+    plots.save(plots.with_legend(figure), picture)
+    header = ["costs", *found[0.1], "EWA (100%)", "DEWA-T (its words)"]
+    show("Total regret on a tenth of the words", header, rows)
 
 
 def samples(tables: dict[str, sources.Data]) -> None:
@@ -72,13 +99,17 @@ def samples(tables: dict[str, sources.Data]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     sources.add_arguments(parser)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--out", type=Path, default=Path("runs/centered"))
     given = parser.parse_args()
+    given.out.mkdir(parents=True, exist_ok=True)
     tables = sources.real(given.data, *TABLES)
-    tables["steady"] = sources.Data(td.streams.gaussian(2000, 40, 20).tensor())
-    spread = td.streams.gaussian(2000, 40, 20, means=[0.4 + i / 200 for i in range(40)])
-    tables["close"] = sources.Data(spread.tensor())
-    rivals(tables)
-    samples(tables)
+    close = td.streams.gaussian(2000, 40, 20, means=[0.4 + i / 200 for i in range(40)])
+    tables["made up: close and steady"] = sources.Data(close.tensor())
+    if "rivals" in given.only:
+        rivals(tables, given.out / "real-costs.png")
+    if "samples" in given.only:
+        samples(tables)
 
 
 if __name__ == "__main__":

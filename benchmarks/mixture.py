@@ -94,7 +94,7 @@ def words(tables: dict[str, Data]) -> None:
             "DEWA-T": td.Mixture(n, s, learner=td.DEWA_T(n, s, seed=0)),
             "centered DEWA-S": td.Mixture(n, s, learner=td.DEWA_S(n, s, n, seed=0, **centered)),
         }
-        for every in (5, 10, 14, 20, 28, 40):
+        for every in (5, 10, 14, 20, 40):
             sync = td.DEWA_C(n, s, n, every=every)
             mixtures[f"a sync every {every} days"] = td.Mixture(n, s, learner=sync)
         found = {

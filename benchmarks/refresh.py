@@ -1,6 +1,6 @@
-"""Run the benchmarks, and write their tables and pictures into the docs.
+"""Run the benchmarks, and write their tables and pictures into docs/benchmarks.md.
 
-A page asks for the parts of a benchmark between `<!-- speed paths -->` and `<!-- end -->`.
+That page asks for the parts of a benchmark between `<!-- mixture losses -->` and `<!-- end -->`.
 """
 
 import argparse
@@ -16,17 +16,16 @@ DOCS = HERE.parent / "docs"
 BLOCK = re.compile(
     r"^(<!-- (?!end)(\w+)([\w ]*) -->\n).*?^(?=<!-- end -->)", re.DOTALL | re.MULTILINE
 )
-ON_DATA = ("racing", "few_models", "serving", "selection", "tradeoff", "paced")
-ON_DATA += ("centered", "sleeping", "mixture")
-BENCHMARKS = (*ON_DATA, "confidence", "speed", "network", "reading", "inspect_race", "gpu")
-BENCHMARKS += ("slow_links",)
+ON_DATA = ("centered", "tradeoff", "paced", "sleeping", "mixture")
+ON_DATA += ("few_models", "racing", "serving", "selection")
+BENCHMARKS = (*ON_DATA, "confidence", "speed", "network", "slow_links")
+WITH_PICTURES = ("centered", "tradeoff")
 
 
 def output_of(name: str, parts: list[str], data: Path) -> str:
     command = [sys.executable, HERE / f"{name}.py", *([data] if name in ON_DATA else [])]
     command += ["--only", *parts] if parts else []
-    command += ["--out", DOCS / "images"] if name == "tradeoff" else []
-    command += ["--counts"] if name == "gpu" else []
+    command += ["--out", DOCS / "images"] if name in WITH_PICTURES else []
     return subprocess.check_output(command, text=True)
 
 
@@ -41,10 +40,10 @@ def main() -> None:
             return block[0]
         return f"{block[1]}\n{output_of(block[2], block[3].split(), given.data).strip()}\n\n"
 
-    for page in sorted(DOCS.glob("*.md")):
-        page.write_text(BLOCK.sub(refreshed, page.read_text("utf-8")), "utf-8")
+    page = DOCS / "benchmarks.md"
+    page.write_text(BLOCK.sub(refreshed, page.read_text("utf-8")), "utf-8")
     if "tradeoff" in given.only:
-        output_of("tradeoff", ["sum", "max", "l2"], given.data)
+        output_of("tradeoff", ["sum"], given.data)
 
 
 if __name__ == "__main__":

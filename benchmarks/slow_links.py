@@ -169,7 +169,7 @@ def job(given: argparse.Namespace, carried: Any) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--n", type=int, nargs="+", default=[12, 10_000])
+    parser.add_argument("--n", type=int, nargs="+", default=[10_000])
     parser.add_argument("--ranks", type=int, default=3)
     parser.add_argument("--round-trip-ms", type=float, default=50)
     parser.add_argument("--step-ms", type=float, default=20)

@@ -1,7 +1,6 @@
 """Total regret against traffic, for every protocol on seven kinds of costs."""
 
 import argparse
-import math
 import re
 import statistics
 from collections.abc import Callable
@@ -32,7 +31,7 @@ ADVERSARY_RUNS = 2
 SHORT_DAYS = 50
 BUDGETS = (5, 20, 80, 250)
 HPOB_BUDGETS = (2, 6, 12, 30)
-PARTS = ("tracking", "leads", "sum", "max", "l2")
+PARTS = ("tracking", "caps", "leads", "sum", "max", "l2")
 
 Build = Callable[..., td.Learner]
 
@@ -127,19 +126,17 @@ def curves(aggregation: Aggregation, hpob: Tensor, picture: Path) -> None:
     show(title, ["protocol", *found], list(rows.values()))
 
 
-def expected_regret(learner: td.Learner, costs: Tensor) -> tuple[float, list[int]]:
-    """Without the noise of the picks, which hides all else on bursts. And the words by day."""
+def expected_regret(learner: td.Learner, costs: Tensor) -> tuple[float, int]:
+    """Without the noise of the picks, which hides all else on bursts. And the words."""
     true = costs.sum(2).double()
     paid = 0.0
-    words = []
     for day, cells in zip(true, costs, strict=True):
         paid += float(learner.probs @ day)
         learner.step(cells)
-        words.append(int(learner.accountant.words))
-    return paid - float(true.sum(0).min()), words
+    return paid - float(true.sum(0).min()), int(learner.accountant.words)
 
 
-def tracking(real: dict[str, sources.Data], picture: Path, seeds: int = 8) -> None:
+def tracking(seeds: int = 8) -> None:
     """DEWA-T with its defaults, beside a plain periodic sync that gets as many words."""
     kinds = {
         "steady": streams.gaussian,
@@ -148,47 +145,32 @@ def tracking(real: dict[str, sources.Data], picture: Path, seeds: int = 8) -> No
         "bursty": streams.bursts,
         "tied": partial(streams.gaussian, means=[0.5] * N),
     }
-    figure, (panel,) = plots.panels(
-        1, 1, "DEWA-T's words come early, and go on while experts are tied"
-    )
     rows = []
-    days = torch.arange(1, DAYS + 1)
     for name, make in kinds.items():
         figures = []
         for seed in range(1 if name == "tied" else seeds):
             costs = make(DAYS, N, S, seed=seed).tensor()
             ours, words = expected_regret(td.DEWA_T(N, S, seed=seed), costs)
-            every = budget.every_for(N * S + S, words[-1] / DAYS)
+            every = budget.every_for(N * S + S, words / DAYS)
             sync = on_costs(costs, partial(td.DEWA_C, b_e=N, every=every), 50).regret
             ewa, _ = expected_regret(td.EWA(N, S, seed=seed), costs)
-            figures.append([ewa, ours, sync, words[-1] / DAYS])
+            figures.append([ewa, ours, sync, words / DAYS])
         ewa, ours, sync, daily = torch.tensor(figures).mean(0).tolist()
         rows.append([name, ewa, ours, ours / ewa, sync, daily, f"{daily / (N * S + S):.2%}"])
-        panel.plot(days, torch.tensor(words) / days, label=name)
-    for name, (costs, present, _) in real.items():
-        ewa, ours = (on_costs(costs, kind, 200, present) for kind in (td.EWA, td.DEWA_T))
-        periodic = partial(td.DEWA_C, b_e=costs.shape[1], every=math.ceil(ewa.words / ours.words))
-        regrets = (
-            ewa.regret,
-            ours.regret,
-            ours.regret / ewa.regret,
-            on_costs(costs, periodic, 200, present).regret,
-        )
-        rows.append([name, *regrets, ours.words, f"{ours.words / ewa.words:.0%}"])
-    panel.axhline(N * S + S, color="0.3", linestyle=":", label="sending everything")
-    panel.set(xscale="log", yscale="log", xlabel="day", ylabel="mean words a day so far")
-    plots.save(plots.with_legend(figure), picture)
     header = ["costs", "EWA", "DEWA-T", "ratio", "plain sync", "words a day", "of EWA's"]
     show("Total regret", header, rows)
 
+
+def caps() -> None:
+    """What a hard limit on each day's words costs."""
     rows = []
-    for name in ("steady", "bursty"):
-        costs = kinds[name](2000, N, S).tensor()
-        caps = (
+    for name, make in {"steady": streams.gaussian, "bursty": streams.bursts}.items():
+        costs = make(2000, N, S).tensor()
+        found = (
             expected_regret(td.DEWA_T(N, S, max_words=cap, seed=0), costs)
             for cap in (None, 1000, 200)
         )
-        rows.append([name, *(f"{regret:.1f} ({words[-1] / 2000:.0f})" for regret, words in caps)])
+        rows.append([name, *(f"{regret:.1f} ({words / 2000:.0f})" for regret, words in found)])
     show("Total regret (and words a day) over 2,000 days", ["`max_words`", "None", 1000, 200], rows)
 
 
@@ -217,10 +199,12 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/tradeoff"))
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
-    real = sources.real(given.data, "flusight-block", "bakeoff")
+    real = sources.real(given.data)
     for name in given.only:
         if name == "tracking":
-            tracking(real, given.out / "tracking-words.png")
+            tracking()
+        elif name == "caps":
+            caps()
         elif name == "leads":
             leads()
         else:

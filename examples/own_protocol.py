@@ -1,6 +1,6 @@
 """Add a protocol and a weight rule, check them, and draw them into the paper's figures.
 
-    python examples/own_protocol.py --out results
+    python examples/own_protocol.py
 
 docs/extending.md explains the interfaces, with another protocol and another rule.
 """
@@ -71,7 +71,7 @@ def optimistic(n, s, b_e, **options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--out", type=Path, default=Path("results"))
+    parser.add_argument("--out", type=Path, default=Path("runs/own_protocol"))
     parser.add_argument("--days", type=int, default=2000)
     arguments = parser.parse_args()
 

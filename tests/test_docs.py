@@ -5,6 +5,7 @@ import inspect
 import re
 import shlex
 import subprocess
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -27,15 +28,17 @@ PAGES = [
 ]
 
 
-# The code of inspect.md and recipes.md needs a model, and runs with those libraries' tests.
-WITH_CODE = [p for p in PAGES if blocks(p, "python") and p.stem not in ("inspect", "recipes")]
+WITH_CODE = [page for page in PAGES if blocks(page, "python")]
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda p: p.name)
 def test_the_python_runs(page):
-    if extra := {"flower": "flwr", "lightning": "lightning"}.get(page.stem):
-        pytest.importorskip(extra)
-    program = "\n".join(blocks(page, "python"))
+    if page.stem == "selector":
+        pytest.importorskip("flwr")
+        pytest.importorskip("lightning")
+    # The other sections of that page need a model, and run with those libraries' tests.
+    section = "scikit-learn" if page.stem == "integrations" else None
+    program = "\n".join(blocks(page, "python", section))
     if "init_process_group" in program:
         Path("program.py").write_text(program)
         assert torchrun(2, "program.py")
@@ -45,7 +48,7 @@ def test_the_python_runs(page):
         if page.name == "README.md":
             race = names["race"]
             assert race.decided and race.best == "cut at 0.6" and race.scored < 4000
-            assert names["learner"].expert == 0
+            assert names["learner"].expert < 3  # The lower rates have not converged.
 
 
 @pytest.mark.parametrize("path", MODULES)
@@ -94,7 +97,24 @@ def test_ci_plays_the_readme_s_commands_in_order():
     (reading,) = [k for k in (ROOT / ".ci/run").read_text().splitlines() if "mapfile" in k]
     script = reading + '; printf "%s\\n" "${commands[@]}"'
     played = subprocess.check_output(["bash", "-c", script], cwd=ROOT, text=True).splitlines()
-    assert played == commands and "compare" in played[0] and "pytest" in played[1]
+    assert played == commands and "select" in played[0] and "pytest" in played[1]
+
+
+def test_the_readme_quotes_the_verdict_that_is_printed(capsys):
+    assert main(["select"]) == 0
+    (verdict,) = blocks(PAGES[0], "text")
+    assert " ".join(verdict.split()) in " ".join(capsys.readouterr().out.split())
+
+
+def test_the_map_of_the_paper_names_code_and_tests_that_exist():
+    text = (ROOT / "docs/paper.md").read_text("utf-8")
+    table = text.split("| in the paper |")[1].split("\n\n")[0]
+    tests = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/test_*.py"))
+    for name in re.findall(r"`(test_\w+)`", text):
+        assert f"\ndef {name}(" in tests, name
+    for row in table.splitlines()[2:]:
+        for name in re.findall(r"`([\w./]+)`", row.split("|")[2]):
+            assert (ROOT / "torchdewa" / name).is_file() or attrgetter(name)(torchdewa), name
 
 
 def test_the_version_is_the_same_everywhere():

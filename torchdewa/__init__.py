@@ -1,15 +1,14 @@
-"""Pick the best of n models with little traffic or few evaluations.
+"""Pick the best of n models online, from a small share of their costs on s servers.
 
-The learners, such as `DEWA_S`, choose online while the costs are spread over s servers, and a
-`Mixture` blends their predictions in place of a choice. A `Race`
-proves which fixed model is best, a `Gate` proves that a change is no worse, and a `Selector`
-follows models that change.
+The learners, such as `DEWA_S`, make that choice, and a `Mixture` blends predictions in its place.
+Beside them, a `Race` proves which fixed model is best, a `Gate` proves that a change is no worse,
+and a `Selector` follows models that change.
 """
 
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BASE_M",

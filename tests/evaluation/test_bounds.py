@@ -33,6 +33,21 @@ def test_regret_against_the_adversary_is_under_the_bound(kind, b_e):
     assert regrets.mean() + 3 * regrets.std() / 2 < bound
 
 
+@pytest.mark.parametrize(
+    ("kind", "aggregation"), [(td.DEWA_S_P, "sum"), (td.DEWA_M_P, "max"), (td.DEWA_L_P, 3)]
+)
+def test_the_p_forms_keep_both_bounds_in_every_run(kind, aggregation):
+    """With a high probability, and not only on average."""
+    n, s, days, b_e, copies = 8, 3, 1800, 4, 4
+    options = {"eta": bounds.tuned_eta(n, days, b_e, aggregation), "copies": copies}
+    options |= {"p": aggregation} if kind is td.DEWA_L_P else {}
+    for seed in range(3):
+        learner = kind(n, s, b_e, seed=seed, **options)
+        assert against_the_adversary(learner, days) < bounds.regret_bound(n, days, b_e, aggregation)
+        words = bounds.words_bound(n, s, days, b_e, aggregation, copies=copies)
+        assert learner.accountant.words < words
+
+
 def test_dewa_l_s_regret_falls_with_the_days():
     def regrets(days, seeds):
         eta = bounds.tuned_eta(8, days, 4, 3)

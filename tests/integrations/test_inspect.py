@@ -368,7 +368,7 @@ def test_ctrl_c_ends_the_run_and_the_next_one_goes_on():
 def test_the_manual_s_race_of_a_real_model_names_the_full_run_s_winner(monkeypatch):
     pytest.importorskip("transformers")
     monkeypatch.delenv("HF_HUB_OFFLINE")
-    (program,) = blocks(DOCS / "inspect.md", "python")
+    (program,) = blocks(DOCS / "integrations.md", "python", "Inspect")
     options = "model=model, model_args={'do_sample': False, 'dtype': 'float32'}"
     options += ", max_connections=6, ctl_server=False, display='none'"
     program = program.replace("model=model", f"{options}, seed=0")

@@ -1,4 +1,4 @@
-"""docs/recipes.md, on the real libraries."""
+"""The recipes in docs/integrations.md, on the real libraries."""
 
 import json
 import re
@@ -10,7 +10,8 @@ import pytest
 from tests.helpers.manual import DOCS, blocks
 
 pytestmark = pytest.mark.slow
-DSPY, HARNESS = blocks(DOCS / "recipes.md", "python")
+(DSPY,) = blocks(DOCS / "integrations.md", "python", "DSPy")
+(HARNESS,) = blocks(DOCS / "integrations.md", "python", "lm-evaluation-harness")
 
 # It is right if it may reason, and otherwise only below 100.
 LANGUAGE_MODEL = """

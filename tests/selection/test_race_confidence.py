@@ -313,7 +313,7 @@ def test_documents_do_mislead_a_gate_that_is_not_told_of_them():
 def test_the_risk_is_split_among_the_bets_that_could_make_the_answer_wrong(
     options, bets, monkeypatch
 ):
-    """The counts are those of docs/proofs.md. The trials have too much slack to check them."""
+    """The counts are those of docs/methods.md. The trials have too much slack to check them."""
     goals = set()
     has_paid = ContestPlan._has_paid
 

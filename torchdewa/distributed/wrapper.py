@@ -43,6 +43,31 @@ class Distributed(ModuleWithEntries, Joinable):
     The learner's members can be read here, on every rank; but `probs` and `estimates` only on
     rank 0, or right after `sync()`. The `state_dict` is the learner's.
 
+    The ranks refuse to go on if their settings differ, or if they give the rows of a Series or a
+    DataFrame in different orders. On a GPU the days run on torch ops, and only the reports are
+    copied to the host. A model that holds a wrapper can be copied, or saved whole. The copy makes a
+    link of its own at its first step, which it must take on every rank.
+
+    **A talking day is one round trip.** Each rank sends its reports to rank 0, which answers with
+    the next picks, and with any steps or requests that have changed. Rank 0 works out the picks of
+    silent days ahead of time, so it plays those days twice. DEWA-F's requests change on silent days
+    too, so `every` saves it fewer bytes. The paper's record walk would take a round for each rank.
+    So a rank walks only its own servers, and rank 0 finishes the walk. That sends more reports than
+    the paper counts.
+
+    **With a `lag`:**
+
+    - The first pick is played `lag` more times, and so is the first after `sleep`, `wake` or
+      `restart`. The end of the process waits for the days that are under way.
+    - Round trips overlap for messages up to 1 MB. On other systems than Linux that limit is 256
+      bytes, to which shorter ones are padded.
+    - `ask` waits for the last answer. So does a cost function, with a learner that needs each
+      answer before its next report.
+    - If the ranks are out of step, or order their labels differently, every later step raises
+      `RankError`. Start again from a checkpoint.
+    - To add a `lag` or `share_probs` to a job that used `torch.distributed.checkpoint`, load the
+      learner before you wrap it. After loading a checkpoint made without `share_probs`, `sync()`.
+
     Args:
         learner: A learner. Wrapping a wrapper again is harmless: it wraps the same learner.
         group: The ranks that take part. None is all. Messages go over a private Gloo group of
@@ -57,7 +82,7 @@ class Distributed(ModuleWithEntries, Joinable):
             answer before their next report: give them an `every` that spans a round trip.
         share_probs: Let every rank read `probs`. They are sent once they have moved by 0.05 in
             total variation, and are the same on every rank. With a `lag` they are as old as
-            `expert`.
+            `expert`. While they move fast, that can take more bytes than the reports do.
 
     Attributes:
         learner: The wrapped learner.
@@ -136,7 +161,8 @@ class Distributed(ModuleWithEntries, Joinable):
         Raises:
             RankError: On every rank, if one has bad costs or its function raises. After a silent
                 day that comes with the next exchange, and with a `lag`, `lag + 1` steps after that.
-                The call that raises has played no day.
+                The call that raises has played no day. A day whose error came late has gone on
+                with that rank's servers absent.
             RankLostError: If a rank is dead, or silent for longer than the timeout.
         """
 
@@ -271,7 +297,10 @@ class Distributed(ModuleWithEntries, Joinable):
 
     @property
     def accountant(self) -> NetworkAccountant:
-        """The learner's accountant, with `.sent_reports`, `.sent_messages` and `.sent_bytes`."""
+        """The learner's accountant, with `.sent_reports`, `.sent_messages` and `.sent_bytes`.
+
+        Those count what crossed this rank's links since it was wrapped. On rank 0, that is all.
+        """
         return NetworkAccountant(self.learner, self._traffic)
 
     def join_hook(self, **options: Any) -> JoinHook:

@@ -71,12 +71,28 @@ class RegretMeter:
     A bad day then counts for nothing, and that read raises for it. The same holds on any device if
     the learner has `validate="later"`.
 
+    Every run in TensorBoard has the same tags, so the learners' curves lie over each other. They
+    are means over `runs`, and in a long run their points are 2% of the days apart.
+
+    | tag | value |
+    | --- | --- |
+    | `0_overview/` | Copies of the curves to read first, and the leader's name as text. |
+    | `regret/average` | The regret so far, over the days so far. |
+    | `traffic/words`, `/share_of_ewa` | The words so far, and their share of EWA's. |
+    | `traffic/bytes` | Across ranks: the size of those words. |
+    | `traffic/sent_bytes`, `/sent_messages` | What was really sent since it was wrapped. |
+    | `traffic/sent_share_of_ewa` | Those bytes, over an estimate of a wrapped `EWA`'s. |
+    | `leaders/expert` | The likeliest expert's number. |
+    | `leaders/probability_1` to `_3` | The three highest probabilities. |
+    | `probs/<expert>` | Its probability. Of over 20 experts, only while that is at least 0.1. |
+
     Args:
         learner: A learner, or its `Distributed` wrapper. Then every rank gives its own columns to
             `update`, which sends n numbers a day to rank 0 and back. Only rank 0 logs. Or a
             `Selector`, to lay its regret over a learner's. Then give `update` the costs that the
             learner gets, `[models, shards]`, and the name of the model that was served.
-        log_dir: The folder of this learner's TensorBoard run.
+        log_dir: The folder of this learner's TensorBoard run, apart from a Selector's own. Like any
+            `log_dir`, it may be a URL that TensorBoard's own writer can reach, as a string.
         names: The experts' names, for the log. None takes them from the rows of a DataFrame.
 
     Attributes:

@@ -53,8 +53,28 @@ class Learner(StateModule):
     bring their own estimator, and take all the keyword arguments below. Each argument can be read
     back as an attribute, such as `learner.n` or `learner.eta`.
 
-    If a subclass overrides `step`, then `run` and `simulate` play each day through it. To change
-    how experts are picked, write a rule.
+    If a subclass overrides `step`, then `run` and `simulate` play each day through it.
+    `Distributed` cannot, and warns. To change how experts are picked, write a rule.
+
+    No argument can be changed later, and a tensor that a learner has returned never changes.
+    Several threads may step one learner.
+
+    **Checkpoints.** `state_dict` holds all the state, alone or inside a parent module, whose
+    `.half()` leaves it alone. `copy.deepcopy` works too, and so does pickling within one release.
+
+    - `torch.distributed.checkpoint` and `get_model_state_dict` work as they are. Such a folder in
+      format 1 has other keys: make it one file with `dcp_to_torch_save`, and load that.
+    - For Transformers' `from_pretrained` or Accelerate's `load_checkpoint_and_dispatch`, the saved
+      model must hold the learner. To add one to a model, do so after loading.
+    - All of those load only the entries that the new learner has. So they leave out the labels of
+      DataFrames, with a warning. Keep the frames' order, or use `load_state_dict`.
+
+    **Inside a model.**
+
+    - `torch.utils.checkpoint` runs a forward pass again. A second `step` is refused, and so is a
+      second look at `expert` once the day has ended. Pass the pick into the checkpointed function.
+    - `AveragedModel` updates only parameters and buffers, so its copy of a learner stays behind,
+      with one warning. Call `load_state_dict` on that copy.
 
     Args:
         estimator: The protocol: an `Estimator` of your own, or one from `torchdewa.protocols`.
@@ -65,11 +85,13 @@ class Learner(StateModule):
         prior: n positive numbers: the weights before the first day. None makes them equal.
         seed: Fixes every draw. None takes one from torch's global generator.
         runs: Play this many independent replicas, on the same costs or each on its own. Picks gain
-            a last axis of that size, and `probs` and `estimates` a first.
+            a last axis of that size, and `probs` and `estimates` a first. They share `present` and
+            the experts that are awake. `Distributed` takes no costs by run.
         validate: True checks all the costs of each day, which waits for the device. "later" checks
             them without waiting: a bad day counts as one on which no server is present, and the
-            next `state_dict` or read of the `accountant` raises for it. False reads only the
-            sampled cells, and never waits.
+            next `state_dict` or read of the `accountant` raises for it, once. A cost function,
+            `tell`, `simulate` and `Distributed` wait anyway, so they check at once. False reads
+            only the sampled cells, and never waits.
         half_life: The days after which old costs count half. None never forgets.
         every: Talk on one day in this many.
         device: Where the state lives.
@@ -148,8 +170,25 @@ class Learner(StateModule):
                 the experts that it has to score.
             present: A bool mask, `[s]`. An absent server is not polled, called or counted.
 
-        If anything is raised, the learner is as it was. On a tensor, this and `expert` work inside
-        `torch.compile(..., fullgraph=True)`.
+        Costs may be a tensor of any real dtype and stride, a NumPy array, nested lists or a
+        DataFrame, whose rows and columns go by their labels, also after a resume. No graph is
+        kept, and `autocast` and `inference_mode` make no difference. A bad cost raises a
+        `ValueError` that names its expert and server. If anything is raised, the learner is as it
+        was.
+
+        A learner can count costs up to about 1e231, or 8e28 in float32. A day on which every
+        expert has a cost beyond that is refused, unless `validate` is "later" or False.
+
+        **Inside `torch.compile`**, this and `expert` are custom operators, so they fit in a graph
+        with `fullgraph=True`. One learner's calls keep their order, and a step counts even if
+        nothing uses its result. No new day, `sleep`, `reset` or checkpoint causes a recompile.
+
+        - A bad cost raises when the graph runs.
+        - `present` as a list is a constant of the graph. Pass a tensor if it changes.
+        - Costs as a function, a list or a DataFrame break the graph. So do the other members, and
+          `Distributed.step`.
+        - Under `mode="reduce-overhead"` the operators stay out of CUDA graphs, so no day is
+          replayed. Recent versions of torch record the rest of the step, and 2.6 records none.
         """
         if is_compiling():
             if graph_ops.can_take(costs, present):
@@ -168,7 +207,8 @@ class Learner(StateModule):
     def ask(self) -> dict[int, Tensor]:
         """What today needs: for each server with anything to score, a vector of distinct experts.
 
-        It changes nothing, so it asks the same until `tell` or `step` ends the day.
+        It changes nothing, so it asks the same until `tell` or `step` ends the day. A checkpoint
+        that is taken in between resumes with the same question.
 
         Examples:
             >>> learner, costs = torchdewa.DEWA_S(n=10, s=3, b_e=2), torch.rand(10, 3) / 3
@@ -247,6 +287,14 @@ class Learner(StateModule):
         learner's own cost, so it neither gains nor loses on the learner. This, `wake` and `restart`
         draw the coming `expert` again.
 
+        The weights are fixed before the day, so unbiased estimates stay unbiased, and the bounds
+        hold against each expert over the days that it was awake (Chernov and Vovk, 2009).
+
+        - An expert sleeps on all the servers or on none.
+        - A sample of `b_e` experts is drawn from all n, and the sleepers in it are skipped.
+        - DEWA-C, and DEWA-T for a sum, report late. So a change between two reports shifts an
+          expert's total by a part of what was held back.
+
         Args:
             experts: One expert or several, by number or by a DataFrame's label; or a mask, `[n]`.
 
@@ -270,6 +318,9 @@ class Learner(StateModule):
 
         It takes the weight and the estimate of `like`. Without `like`, it takes its prior share of
         the weight among the experts that are awake.
+
+        What the servers held back of its past is dropped. To a `RegretMeter` it is the same expert
+        as before.
 
         Examples:
             >>> learner = torchdewa.EWA(n=4, s=1)

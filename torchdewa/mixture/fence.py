@@ -4,6 +4,9 @@ A forecast is wild if it is much further from the experts' median than any targe
 that server, and than the experts usually are today. It then counts as missing. A server's *reach*
 is that largest distance of a target, and -1 until it has had one. Until then, the size of the
 median stands in for it.
+
+That takes at least three forecasts. It also shuts out, once, a lone expert who foresees a jump far
+larger than any before.
 """
 
 import math

@@ -62,8 +62,10 @@ class Mixture(torch.nn.Module):
             the predictions and targets of that rank's `servers` only.
         drift: With a `learner`, the servers are sent new weights once these have moved this far in
             total variation. 0 sends every change.
-        log_dir: The folder of a TensorBoard run.
-        backend: As for a `Learner`: whether `run` may compile its CPU kernel.
+        log_dir: The folder of a TensorBoard run. It gets `loss/mixture`, `loss/mean` and
+            `loss/median` as means so far, and `weights/<expert>` for the 20 heaviest.
+        backend: As for a `Learner`: whether `run` may compile its CPU kernel. That serves the
+            default and `MLPoly`, under the two named losses and without trailing dimensions.
 
     Examples:
         >>> mix = torchdewa.Mixture(n=2, s=1)

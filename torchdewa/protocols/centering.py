@@ -48,6 +48,14 @@ class Centering(Estimator):
     it hears, and sends every server a new step once that count is clearly off. A step of 0 lets
     each server take its own, at which it sends at most its share of the reports, with their sizes.
     That is how the first day is played, and how a step recovers that has come to hear nothing.
+
+    **Limits.**
+
+    - Below `b_e = 6`, the pick is the only anchor of a sample. If its cost explodes, that day's
+      estimates of all the experts are as wild. Cap such costs.
+    - `reports` is a mean over all days, silent ones included, and no hard limit. A run of a few
+      dozen days can pass it by a fifth if the costs spread out. With very few reports or a single
+      server, it can fall well short.
     """
 
     shared = ("step",)

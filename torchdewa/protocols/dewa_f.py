@@ -87,6 +87,9 @@ class Focus(Estimator):
     they weigh the totals plus some days of the guess. What that has cost against the plain weights
     is added up, and while it is above their gap the plain weights pick. So their bound on the
     regret, twice the gap, becomes three times the gap plus one day.
+
+    The guess moves as a Kalman filter would. This is prediction with limited advice (Seldin and
+    others, 2014), with a control variate.
     """
 
     unbiased = True

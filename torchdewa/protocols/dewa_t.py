@@ -97,6 +97,8 @@ class Tracking(Estimator):
     looks at blocks of days: see `rules.blocks`.
 
     Residuals are kept in steps, so float32 holds them whatever the unit of the costs.
+
+    Distributed counters (Huang, Yi and Zhang, arXiv 1108.3413) are related.
     """
 
     signed = True

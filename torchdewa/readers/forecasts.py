@@ -58,6 +58,11 @@ def load_forecasts(
     and perhaps `cutoff`. Or it is one series, with a row for each time. An empty cell is a missing
     forecast, or a target that is not known.
 
+    With a `cutoff`, targets are held back so that no forecast uses one from after its cutoff. If
+    you run such a table in pieces, pass the whole table's `delay` to `Mixture.run`. Where the
+    windows overlap, a day is a cutoff, and its times are horizons. Bounds such as `ARIMA-lo-90` are
+    left out.
+
     Args:
         path: A DataFrame, or a file of any kind of table that `load_costs` reads.
         target: The header of the true values.

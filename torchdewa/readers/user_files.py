@@ -54,6 +54,24 @@ def load_costs(
     result's `notes` say what was guessed, left out and filled. Numbers that only look like scores
     are left as they are, with a warning.
 
+    Rows may come in any order. Days are numbers or dates. Names stay text, `NA` and `007` too, and
+    are sorted with `m2` before `m10`. Those that differ only in letter case or spacing are one,
+    unless they stand side by side. Of `0.21 ± 0.01` the mean is read, and true counts 1.
+
+    A CSV may be in UTF-8, UTF-16 or a Windows code page, and split by commas, semicolons, tabs or
+    bars. Decimal commas, percent signs, a title, a row of units, a Markdown fence, empty rows, an
+    index column and pandas's headers of several rows make no difference. An unreadable cell is an
+    error that names its row. A large CSV is fastest in UTF-8, with even rows.
+
+    A server with no costs on a day is absent. An infinite cell costs the worst finite cost plus the
+    range of them all, and a scikit-learn candidate with a failed fit ranks last. With "error" as
+    `missing`, a few duplicate rows are refused too. A word such as `OOM` among the numbers, or a
+    row without a name, needs "mean" or "worst".
+
+    A .gz, .zip or .xlsx may unpack to 1 GB, or to 50 MB if it has shrunk over 100 times, and an
+    Inspect log's header to 50 MB. `max_cells` raises these limits in proportion. A folder is
+    searched 6 levels deep, may have 50,000 files, and has one size limit for them all.
+
     Args:
         day, expert, server, cost: The headers of those columns, where they are not found. `cost`
             also names a metric, a TensorBoard tag or the array in a .npz file. All but `day` may

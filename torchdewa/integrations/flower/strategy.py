@@ -32,8 +32,16 @@ class SelectorStrategy(Strategy):
     """Finds the best model over the nodes, and sends each node only the models that it must score.
 
     A node that fails, or answers nonsense, is absent for that round. One that joins late is asked
-    for its name and size, and then scores every model once. A slow one's answers count when they
-    come.
+    for its name and size, and then scores every model once. Nothing is `decided` until it has.
+
+    - A node that is slower than `timeout` gets no new work, and its answers count when they come.
+      A message lives for ten timeouts, and as many for each one ahead of it.
+    - A node that answers nothing but NaN is absent, unless another has NaN for those models too.
+    - A node with the name of another waits until that one is gone, and nothing is decided
+      meanwhile. One that leaves for good counts until `selector.remove_shard(name)`.
+    - Node ids change when the server restarts. So give each node a `name` or a `partition-id` in
+      its `--node-config`.
+    - Weights in bfloat16 travel as float32, which `load_state_dict` casts back.
 
     Args:
         models: By name, each an `ArrayRecord`, a torch module, or a dict or a list of tensors or

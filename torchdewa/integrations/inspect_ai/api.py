@@ -62,6 +62,26 @@ def race(
     It is one Inspect run, with an ordinary log for each entry. The task itself is not changed.
     If several of `models`, `solvers` and `prompts` are given, each combination is an entry.
 
+    Inspect's connection limits, retries, sandboxes and viewer work as usual. A task with
+    `early_stopping`, or whose dataset is a `SampleSource`, cannot be raced. A seed for generation,
+    or Inspect's own checkpoints, belong in the task.
+
+    **Scores.** A sample's score is the headline metric on it alone, after its epochs are reduced.
+    To race another metric, use `task_with(task, headline_metric=...)`. With `about="reruns"`, leave
+    Inspect's `cache` off. A sample's second run then has an id such as `7 (run 2)` in the log.
+
+    **Failures.** One that the task does not tolerate ends the run with a `RuntimeError`. One that
+    `fail_on_error` tolerates, or that the scorer leaves unscored, is a failed call of the Race.
+    Inspect's own mean leaves such a sample out, but the entries would then be judged on different
+    samples. A fractional `fail_on_error` is of all the dataset's samples.
+
+    **Checkpoints.** A stored score counts while the sample, the model, the solver, the scorer, the
+    epochs and the settings for generation are the same. If a model has changed behind its name, or
+    a file that a sample names, pass a new `version`.
+
+    **Logs** have the tag `samples-chosen-by-race`. Their metadata has the verdict and the entry's
+    row of the leaderboard, under `torchdewa`.
+
     Args:
         task: Its headline metric must be a mean over samples, as `accuracy()` and `mean()` are.
         models: A list of names or of `Model`s, or a dict of them by your names.

@@ -32,6 +32,18 @@ class RaceSearchCV(GridSearchCV):
     Its means and deviations are over the folds that were fitted. The winner is fitted on all of
     them, if the budget allows.
 
+    The fitting, scoring and refitting are scikit-learn's own, with its weights, groups and metadata
+    routing. These things differ:
+
+    - With 95% confidence, no candidate is better than the winner by more than `tolerance`. Among
+      exact ties, the winner may be another than the first.
+    - If the `budget` has not one fit for each candidate, it tries a random part of them, and warns.
+    - A function as `refit` sees the partial results. Check `n_folds` before you trust a mean.
+    - A candidate whose fit fails gets no more, unless `error_score` is a number. If every candidate
+      fails somewhere, all the fits are made, and the folds that work decide.
+    - A scorer of your own needs `perfect`, or every fit is made.
+    - `verbose` reports each round of fits as a search with one fold, and then the total.
+
     Args:
         estimator, param_grid, scoring, cv, n_jobs, refit, verbose, pre_dispatch, error_score,
             return_train_score: As for `GridSearchCV`. Of several metrics, the one that `refit`

@@ -26,6 +26,12 @@ class Gate(Contest):
 
     In its `leaderboard`, `behind` is the gap to the baseline, and `status` is the verdict.
 
+    A candidate passes only if it would also pass with its own failed calls at the worst score, and
+    the baseline's at the perfect one. It fails by a Race's counting, and anything between is
+    "unknown". Without a worst score, its failure counts as `error_score` or as the worst score
+    seen, whichever is worse, and with neither it cannot pass. If the baseline fails 30 times in a
+    row, `run` ends and gives False.
+
     Args:
         models: The baseline and the candidates: a dict by name, or a list.
         baseline: The name of the baseline. None is the first model.

@@ -22,6 +22,15 @@ class Race(Contest):
     Once it is `decided`, then with the given `confidence` no model's mean is better than `best`'s
     by more than `tolerance`. `str(race)` says where it stands.
 
+    A score beyond `perfect` or `worst` is an error. Batches start at no more than a 25th of the
+    test set, so that a poor model costs little. For ten models that have to be loaded, a
+    `min_batch` of about a 20th suits. If the proof lacks only the answer of a slow call, the race
+    waits for it, and starts no others.
+
+    Threads and `async` calls run in your grad and autocast modes, and with your devices. A forked
+    worker keeps torch to one thread, since more would hang. With Dask's `client.get_executor()`,
+    each model is sent to the cluster once, and again after `add` or a restart.
+
     Args:
         models: A dict by name, or a list, whose names are the places.
         examples: The same, or any sequence such as a dataset. It is read only where it is scored,
@@ -122,7 +131,19 @@ class Race(Contest):
     def run(self, budget: float = 1.0, *, progress: bool | None = None) -> Any:
         """Score until `decided`, or until the `budget` is spent. Returns `best`.
 
-        If `score` raises, or you interrupt it, nothing is lost: call `run` again.
+        If `score` raises, the calls under way finish, and the error passes to you with a note of
+        the model and the example. They finish after Ctrl-C too, unless you press it again. Nothing
+        is lost: call `run` again.
+
+        - A NaN or an infinity is tried twice more. If it lasts, it counts as `error_score`, or else
+          as `worst`. With neither, the models rank by their failures first.
+        - With a number as `error_score`, a call that raises counts as that. A batch is halved until
+          the example to blame is alone. With NaN there, it counts as a lasting NaN does.
+        - The first lasting failure gets a warning, and the verdict names the models whose failures
+          it rests on. Each new `run` gives a lasting failure one more try.
+        - If every call fails, a `RuntimeError` names the cause, after about 20 pairs in a row that
+          include every model still in.
+        - If one value in a batch is no valid score, the others are kept before the error.
 
         Args:
             budget: The share of all the pairs that may have been scored in the end, never more.

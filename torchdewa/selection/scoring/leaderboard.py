@@ -110,6 +110,10 @@ class Chooser:
 
         A model that is "beaten" or "tied" is proved no better than the best, within the tolerance.
         It is "tied" unless it also looks worse by more than that.
+
+        In a Race or a Gate, an estimate is exact only if the model was scored in full. The
+        intervals are normal approximations, cut to agree with the proof, and are no part of it. A
+        model has "failed" if it has more failures than the best.
         """
         import pandas
 
@@ -135,7 +139,13 @@ class Chooser:
         return draw(self.leaderboard(), self._verdict(), self._tolerance, path, top)
 
     def metrics(self) -> dict[str, float]:
-        """What `log_dir` gets, by tag, for any other logger. It has the best 100 models."""
+        """What `log_dir` gets, by tag, for any other logger. It has the best 100 models.
+
+        `estimate/<model>` and `behind/<model>` are the leaderboard's columns. `selector/scored`
+        counts the scores, and `selector/decided` is 1 once the best is clear. A Race has `race/`
+        there and a Gate `gate/`, and their steps are their scores. In `log_dir`, a Race's points
+        are 3% of its steps apart, and a Selector's 0.1%.
+        """
         keys, standings = self._standings()
         new = [key for key in self._models.names if key not in self._tags]
         if new:  # Old tags stay.

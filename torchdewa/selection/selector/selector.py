@@ -40,6 +40,17 @@ class Selector(Chooser):
     It scores models side by side: the contenders often, and the rest seldom. Scores may have any
     sign and unit. A NaN or an infinity is a failed call, which is tried again.
 
+    A round visits a few shards, and only the gaps within a visit count. So it does no harm if all
+    the models improve, or if a batch is hard. With a `half_life`, several filters follow the gaps
+    at different speeds, and those that predict well count most.
+
+    - A model that keeps failing ranks last, and is tried again every `1 / budget` rounds.
+    - A shard that fails for every model is left out while it does, with one warning.
+    - The scores for retries and newcomers come on top of the budget.
+    - With "worst", a new shard starts it all again, and a pair that is not told keeps its score.
+    - For a seed, the result does not depend on the order in which calls finish.
+    - A module that `score` runs in training mode gets one warning.
+
     Args:
         models, shards: Dicts by name, or lists, whose names are the places.
         score: `score(model, shard)` gives a float or a 0-d tensor, and may be `async`. None, for
@@ -237,6 +248,11 @@ class Selector(Chooser):
         Every rank needs the same names of models, and gets the same `best`. Only rank 0 logs.
         Call it before the first round, and before `load_state_dict`. A second call is harmless.
 
+        Every rank hears every score, and the names and weights of the shards. Any rank's checkpoint
+        loads on any number of ranks, since shards go by name. A name that several ranks use goes by
+        its rank too, and a warning says when that loses a past. `torch.distributed.checkpoint`
+        needs the same names as before. For others, use `dcp_to_torch_save` and `load_state_dict`.
+
         Args:
             group, timeout: As for `Distributed`.
         """
@@ -267,6 +283,9 @@ class Selector(Chooser):
 
         A shard may have moved to another rank. This Selector's own `budget` and `weights` hold
         from now on.
+
+        New weights count for the past rounds too, with a warning. `maximize`, `aggregation` and
+        `half_life` must be as they were. A name's `repr` must be the same in each process.
         """
         state = checkpoint.load(state_dict, self._settings, self._state.plan.rules)
         if state.tally.keys().isdisjoint(self._models.names):
