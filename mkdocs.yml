@@ -35,7 +35,9 @@ nav:
       - integrations.md
       - selector.md
       - files.md
-  - methods.md
-  - benchmarks.md
-  - reference.md
-  - development.md
+  - Background:
+      - methods.md
+      - benchmarks.md
+  - Reference:
+      - reference.md
+      - development.md

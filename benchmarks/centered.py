@@ -7,7 +7,7 @@ from pathlib import Path
 
 import sources
 from common import show
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator
 from tradeoff import Build, Point, on_costs
 
 import torchdewa as td
@@ -16,7 +16,6 @@ from torchdewa.evaluation import plots
 RUNS = 100
 TABLES = ("bakeoff", "atari", "pythia", "flusight-block")
 SHARES = (0.04, 0.1, 0.2, 0.5)  # Of EWA's words.
-TOLERANCES = (1, 0.5, 0.25)  # DEWA-T's. The last is its default.
 PARTS = ("rivals", "samples")
 
 
@@ -61,21 +60,22 @@ def rivals(tables: dict[str, sources.Data], picture: Path) -> None:
         ewa = on(data, td.EWA)
         found = {share: at_equal_words(data, share, ewa) for share in SHARES}
         curves = {label: [found[share][label] for share in SHARES] for label in found[0.1]}
-        tracking = {t: on(data, partial(td.DEWA_T, tolerance=t)) for t in TOLERANCES}
-        curves["DEWA-T"] = list(tracking.values())
         for label, points in curves.items():
             shares = [100 * point.words / ewa.words for point in points]
             panel.plot(shares, [point.regret for point in points], "o-", label=label)
+        tracking = on(data, td.DEWA_T)  # It takes the words that it needs.
+        its_share = tracking.words / ewa.words
+        panel.plot(100 * its_share, tracking.regret, "*", markersize=15, label="DEWA-T")
         panel.axhline(ewa.regret, color="0.3", linestyle=":", label="sending everything")
         panel.set(title=name, xscale="log", yscale="log", ylabel="total regret")
-        panel.set_xticks([2, 5, 10, 20, 50], ["2%", "5%", "10%", "20%", "50%"])
-        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.set_xticks([5, 10, 20, 50], ["5%", "10%", "20%", "50%"])
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
         panel.yaxis.set_major_formatter("{x:g}")
-        panel.yaxis.set_minor_formatter(NullFormatter())
-        own = f"{tracking[0.25].regret:.3g} ({tracking[0.25].words / ewa.words:.0%})"
+        panel.minorticks_off()
+        own = f"{tracking.regret:.3g} ({its_share:.0%})"
         rows.append([name, *(point.regret for point in found[0.1].values()), ewa.regret, own])
     for panel in axes[3:]:
-        panel.set_xlabel("share of the words")
+        panel.set_xlabel("traffic, as a share of sending everything")
     plots.save(plots.with_legend(figure), picture)
     header = ["costs", *found[0.1], "EWA (100%)", "DEWA-T (its words)"]
     show("Total regret on a tenth of the words", header, rows)
