@@ -11,7 +11,7 @@ permissions:
 jobs:
   ci:
     runs-on: ubuntu-latest
-    timeout-minutes: 90
+    timeout-minutes: 60
     env:
       # The runner has no GPU, and torch's CUDA build would take gigabytes.
       PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu

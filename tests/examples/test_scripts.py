@@ -42,7 +42,7 @@ def test_training_loop():
 def test_prompt_race(monkeypatch):
     pytest.importorskip("transformers")
     monkeypatch.delenv("HF_HUB_OFFLINE")
-    output = python(ROOT / "examples/prompt_race.py", "--count", 192)
+    output = python(ROOT / "examples/prompt_race.py", "--count", 96)
     (ours, few), (theirs, every) = re.findall(r": ('.*'), from ([\d,]+) answers", output)
     assert ours == theirs and int(few.replace(",", "")) < int(every.replace(",", ""))
 

@@ -12,7 +12,13 @@ import torch
 import torch.distributed as dist
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["torchdewa", "pytest"])
+# What the ranks use is imported once, and not again by each of them.
+_CONTEXT.set_forkserver_preload(
+    [
+        *("pandas", "pytest", "torch._dynamo", "torch.distributed.checkpoint"),
+        *("torchdewa.distributed", "torchdewa.kernels.cpu.backend", "tests.helpers.zoo"),
+    ]
+)
 _PATIENCE = 300
 
 

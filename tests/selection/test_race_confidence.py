@@ -277,8 +277,21 @@ TRIALS = {
 
 
 def has_too_many_wrong(trial, runs=200):
-    wrong = itertools.accumulate(int(trial(seed)) for seed in range(runs))
-    return any(count > most_wrong(runs, CONFIDENCE) for count in wrong)
+    """Whether more than `most_wrong` of the runs are wrong.
+
+    It stops early once the runs so far are 1,000 times likelier at the risk than at twice the
+    risk. By Wald's inequality, that adds at most 0.001 to the chance of missing such a fault.
+    """
+    risk = 1 - CONFIDENCE
+    wrong = 0
+    for seed in range(runs):
+        wrong += int(trial(seed))
+        if wrong > most_wrong(runs, CONFIDENCE):
+            return True
+        right = seed + 1 - wrong
+        if ((1 - risk) / (1 - 2 * risk)) ** right / 2**wrong > 1000:
+            break
+    return False
 
 
 @pytest.mark.slow
