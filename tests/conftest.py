@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import sys
 
@@ -22,6 +23,29 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
     # The workers fill the cores, so the programs that they start keep to one thread too.
     os.environ.update(OMP_NUM_THREADS="1", TORCHINDUCTOR_COMPILE_THREADS="1")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The quick tests do not import a module of slow ones, which may load a large library."""
+    if config.option.markexpr == "not slow" and collection_path.match("test_*.py"):
+        text = collection_path.read_text("utf-8")
+        if re.search(r"^pytestmark = \[?\s*pytest\.mark\.slow\b", text, re.MULTILINE):
+            return True
+    return None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Each CPU kernel takes seconds to compile, so the quick tests keep to that of DEWA-S.
+
+    Their cases on other kernels become slow ones, which still run on each version.
+    """
+    for item in items:
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        compiles = parameters.get("backend") == "fused" or item.get_closest_marker("compiles")
+        if compiles and "DEWA_S-4" not in item.name and not item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.slow)
+            item.add_marker(pytest.mark.versions)
 
 
 @pytest.fixture(autouse=True)

@@ -40,6 +40,7 @@ def lazy(monkeypatch):
 
 @every_learner
 @pytest.mark.parametrize("day", [0, 1, 7, 33])
+@pytest.mark.compiles
 def test_the_picks_are_the_same_whenever_the_switch_comes(build, day, lazy):
     costs, learner, twin = costs_for(50), build(), build(backend="torch")
     picks = [learner.run(costs[: day // 2])]

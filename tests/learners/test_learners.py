@@ -24,6 +24,7 @@ OPTIONS = [{}, {"eta": 0.7, "runs": 3}, {"half_life": 9, "runs": 2}, {"eta": 2, 
 
 @every_learner
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.compiles
 def test_step_run_kernels_and_torch_ops_agree(build, options, device):
     costs = costs_for(70)
     reference = build(**options)

@@ -29,7 +29,7 @@ def run(options: argparse.Namespace) -> None:
     budget = optional_positive("--budget", options.budget)
     device = common.usable_device(options.device)
     scale = optional_positive("--scale", options.scale)
-    given = other_ways.load_or_explain(options, rankings=("last", "best"))
+    given = other_ways.load_or_explain(options)
     is_norm = 1 < p < math.inf
     positive = shifted(given, is_norm)
     ranked = positive if is_norm else given

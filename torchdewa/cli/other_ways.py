@@ -21,7 +21,9 @@ _MOST_ROWS = 10_000_000
 _SHOWN = 4
 
 
-def load_or_explain(options: argparse.Namespace, rankings: Sequence[str] = ()) -> NamedCosts:
+def load_or_explain(
+    options: argparse.Namespace, rankings: Sequence[str] = ("last", "best")
+) -> NamedCosts:
     """The data, with a caution if a reading that is as plausible has another winner.
 
     `rankings` are the values of `--rank-by` to try too, if runs were cut to their shared steps.

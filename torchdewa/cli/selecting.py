@@ -29,7 +29,7 @@ _STANDARD_ERRORS = 2  # A smaller difference between two regrets is called a tie
 
 def run(options: argparse.Namespace) -> None:
     device = common.usable_device(options.device)
-    given = other_ways.load_or_explain(options)
+    given = other_ways.load_or_explain(options, rankings=())
     days, n, s = given.costs.shape
     if min(days, n) < 2:
         raise ValueError(
