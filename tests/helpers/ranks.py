@@ -12,13 +12,11 @@ import torch
 import torch.distributed as dist
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-# What the ranks use is imported once, and not again by each of them.
-_CONTEXT.set_forkserver_preload(
-    [
-        *("pandas", "pytest", "torch._dynamo", "torch.distributed.checkpoint"),
-        *("torchdewa.distributed", "torchdewa.kernels.cpu.backend", "tests.helpers.zoo"),
-    ]
-)
+# What the ranks use is imported once, and not again by each of them. Torch comes first, since
+# conda's needs its own C++ library, and pandas would load the system's.
+_PRELOADED = ["torch._dynamo", "torch.distributed.checkpoint", "pandas", "pytest"]
+_PRELOADED += ["torchdewa.distributed", "torchdewa.kernels.cpu.backend", "tests.helpers.zoo"]
+_CONTEXT.set_forkserver_preload(_PRELOADED)
 _PATIENCE = 300
 
 
