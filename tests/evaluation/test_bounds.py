@@ -46,6 +46,10 @@ def test_the_p_forms_keep_both_bounds_in_every_run(kind, aggregation):
         assert against_the_adversary(learner, days) < bounds.regret_bound(n, days, b_e, aggregation)
         words = bounds.words_bound(n, s, days, b_e, aggregation, copies=copies)
         assert learner.accountant.words < words
+    # Picking at random does well against that adversary, but not where one expert is the best.
+    stream = streams.bernoulli(days, n, s, aggregation=aggregation, sparse=True)
+    regrets = td.simulate(kind(n, s, b_e, runs=50, seed=0, **options), stream).regret[-1]
+    assert regrets.max() < bounds.regret_bound(n, days, b_e, aggregation)
 
 
 def test_dewa_l_s_regret_falls_with_the_days():

@@ -86,7 +86,8 @@ def _text(comparison: Comparison, verdict: Verdict, source: str, runs: int) -> s
         f"Choosing online, {_OURS} ends on {ours.final_expert} in {ours.agreement:.0%} of "
         f"{counted(runs, 'run')}, with {ours.share_of_ewa:.0%} of the traffic of sending "
         f"everything. It has {_against(ours, rows[_EVERYTHING], runs)} sending everything, and "
-        f"{_against(ours, rows[_SYNC], runs)} a periodic sync on {rows[_SYNC].share_of_ewa:.0%}."
+        f"{_against(ours, rows[_SYNC], runs)} a periodic sync that sends "
+        f"{rows[_SYNC].share_of_ewa:.0%}."
     )
     legend = (
         f"Traffic: what the {server}s sent, as a share of everything. Regret: what the picks cost "
