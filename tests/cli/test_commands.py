@@ -64,6 +64,18 @@ def test_select_measures_what_simulate_does(command, shift):
     assert "--rank-by" not in output
 
 
+def test_select_gives_the_sync_equal_traffic_though_servers_are_absent(command):
+    present = np.arange(60)[:, None] % 4 == np.arange(4)
+    np.savez("costs.npz", costs=td.streams.gaussian(60, 6, 4).tensor().numpy(), present=present)
+    rows = protocols(command("select", "costs.npz", "--seeds", 4))
+    assert rows["periodic sync"][0] == pytest.approx(rows["DEWA-T"][0], rel=0.5)  # It is rounded.
+
+
+def test_select_names_no_model_among_equal_ones(command):
+    np.save("costs.npy", np.ones((5, 3, 2)))
+    assert "finds no difference" in command("select", "costs.npy", "--seeds", 2)
+
+
 def test_select_refuses_what_it_cannot_play(command):
     Path("once.csv").write_text("model,task,loss\na,x,1\nb,x,2\na,y,1\nb,y,3\n")
     assert "`torchdewa compare` ranks it" in command("select", "once.csv", fails=True)

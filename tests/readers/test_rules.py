@@ -1,4 +1,4 @@
-"""The rules in docs/reading.md, on tables and folders. The tools' results have their own tests."""
+"""The rules in `torchdewa.readers`, on tables and folders. The tools have their own tests."""
 
 import gzip
 import json

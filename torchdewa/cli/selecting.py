@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Callable
 from functools import partial
 
-from ..evaluation.comparison import Comparison, LearnerSummary, compare
+from ..evaluation.comparison import UNDECIDED, Comparison, LearnerSummary, compare
 from ..evaluation.ranking import rank_models, weighted
 from ..evaluation.simulation import simulate
 from ..learners.base import Learner
@@ -41,8 +41,8 @@ def run(options: argparse.Namespace) -> None:
     verdict = plain_verdict(given, models, 1, "mean")
     shared = {"runs": options.seeds, "seed": options.seed, "half_life": options.half_life}
     trial = DEWA_T(n, s, device=device, **shared)
-    simulate(trial, data)
-    builders = _on_equal_traffic(data, words_of(trial) / days)
+    everything = simulate(trial, data).ewa_words
+    builders = _on_equal_traffic(data, max(words_of(trial), 1), everything)
     learners = {label: build(n, s, device=device, **shared) for label, build in builders.items()}
 
     source = "sample" if options.file is None else options.file.resolve().name
@@ -53,18 +53,19 @@ def run(options: argparse.Namespace) -> None:
     print(f"\nCurves: tensorboard --logdir {shlex.quote(str(folder))}")
 
 
-def _on_equal_traffic(data: NamedCosts, words: float) -> dict[str, Callable[..., Learner]]:
-    """DEWA-T, which takes `words` a day; the other savers, set to as many; and EWA."""
-    days, n, s = data.costs.shape
-    words = max(words, 1 / days)
+def _on_equal_traffic(
+    data: NamedCosts, words: float, everything: int
+) -> dict[str, Callable[..., Learner]]:
+    """DEWA-T takes `words` in all, and EWA `everything`. The others are set to DEWA-T's."""
+    days, n, _ = data.costs.shape
     unasked = partial(DEWA_S, b_e=n, server_initiated=True)  # Polls would take s words a day.
     # The paper's form sends a report for each `scale` of cost. Only hindsight can fit that.
-    scale = float(data.costs.numpy().sum(dtype="float64")) / days / words
+    scale = float(data.costs.numpy().sum(dtype="float64")) / words
     return {
         _OURS: DEWA_T,
-        "centered DEWA-S": partial(unasked, center=True, reports=words),
+        "centered DEWA-S": partial(unasked, center=True, reports=words / days),
         "DEWA-S": partial(unasked, scale=scale or 1.0),
-        _SYNC: partial(DEWA_C, b_e=n, every=max(1, round((n * s + s) / words))),
+        _SYNC: partial(DEWA_C, b_e=n, every=max(1, round(everything / words))),
         _EVERYTHING: EWA,
     }
 
@@ -78,16 +79,18 @@ def _text(comparison: Comparison, verdict: Verdict, source: str, runs: int) -> s
             row.learner,
             f"{row.share_of_ewa:.1%}",
             f"{row.regret:.3g}",
-            f"{row.final_expert} ({row.agreement:.0%})",
+            f"{row.final_expert} ({row.agreement:.0%})" if row.agreement else UNDECIDED,
         ]
         for row in comparison.rows
     ]
+    ending = f"ends on {ours.final_expert} in {ours.agreement:.0%} of {counted(runs, 'run')}"
+    if not ours.agreement:
+        ending = "finds no difference between the models"
+    sync = rows[_SYNC]
     outcome = (
-        f"Choosing online, {_OURS} ends on {ours.final_expert} in {ours.agreement:.0%} of "
-        f"{counted(runs, 'run')}, with {ours.share_of_ewa:.0%} of the traffic of sending "
-        f"everything. It has {_against(ours, rows[_EVERYTHING], runs)} sending everything, and "
-        f"{_against(ours, rows[_SYNC], runs)} a periodic sync that sends "
-        f"{rows[_SYNC].share_of_ewa:.0%}."
+        f"Choosing online, {_OURS} {ending}, with {ours.share_of_ewa:.0%} of the traffic of "
+        f"sending everything. It has {_against(ours, rows[_EVERYTHING], runs)} sending everything, "
+        f"and {_against(ours, sync, runs)} a periodic sync that sends {sync.share_of_ewa:.0%}."
     )
     legend = (
         f"Traffic: what the {server}s sent, as a share of everything. Regret: what the picks cost "
