@@ -15,7 +15,7 @@ from ..evaluation.replay import replay
 from ..primitives.exponents import name_of
 from ..readers.named_costs import NamedCosts
 from ..support.arguments import optional_positive
-from . import common, other_ways, report
+from . import common, other_ways, report, sources
 from .verdict import verdict_on
 
 _FEWEST_DAYS_TO_LEARN = 20
@@ -49,7 +49,7 @@ def run(options: argparse.Namespace) -> None:
         for label, build in lineup.items()
     }
 
-    source = "sample" if options.file is None else options.file.resolve().name
+    source = sources.label_of(options)
     folder = common.make_folder(options.out, source, options.file)
     with common.progress(days * len(learners)) as bar:
         comparison = compare(learners, data, models, folder, bar.update)

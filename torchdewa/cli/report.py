@@ -124,6 +124,11 @@ def _models(comparison: Comparison, over: str, top: int) -> str:
     return rows + (f"\nand {more:,} more: see --top, or models.csv" if more else "")
 
 
+def ends_on(row: LearnerSummary) -> str:
+    """A learner's favourite at the end, and the share of its runs that agree."""
+    return f"{row.final_expert} ({row.agreement:.0%})" if row.agreement else row.final_expert
+
+
 def _learners(rows: list[LearnerSummary]) -> str:
     def cells(row: LearnerSummary) -> list[str]:
         return [
@@ -134,7 +139,7 @@ def _learners(rows: list[LearnerSummary]) -> str:
             f"{row.words_per_day:,.1f}",
             f"{row.bytes_per_day:,.1f}",
             f"{row.share_of_ewa:.1%}",
-            f"{row.final_expert} ({row.agreement:.0%})" if row.agreement else row.final_expert,
+            ends_on(row),
             row.backend,
         ]
 

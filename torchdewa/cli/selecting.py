@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Callable
 from functools import partial
 
-from ..evaluation.comparison import UNDECIDED, Comparison, LearnerSummary, compare
+from ..evaluation.comparison import Comparison, LearnerSummary, compare
 from ..evaluation.ranking import rank_models, weighted
 from ..evaluation.simulation import simulate
 from ..learners.base import Learner
@@ -17,7 +17,7 @@ from ..protocols.dewa_t import DEWA_T
 from ..protocols.ewa import EWA
 from ..readers.named_costs import NamedCosts
 from ..support.text import counted
-from . import common, other_ways, report
+from . import common, other_ways, report, sources
 from .comparing import shifted
 from .verdict import Verdict, plain_verdict
 
@@ -45,7 +45,7 @@ def run(options: argparse.Namespace) -> None:
     builders = _on_equal_traffic(data, max(words_of(trial), 1), everything)
     learners = {label: build(n, s, device=device, **shared) for label, build in builders.items()}
 
-    source = "sample" if options.file is None else options.file.resolve().name
+    source = sources.label_of(options)
     folder = common.make_folder(options.out, source, options.file)
     with common.progress(days * len(learners)) as bar:
         comparison = compare(learners, data, models, folder, bar.update)
@@ -79,7 +79,7 @@ def _text(comparison: Comparison, verdict: Verdict, source: str, runs: int) -> s
             row.learner,
             f"{row.share_of_ewa:.1%}",
             f"{row.regret:.3g}",
-            f"{row.final_expert} ({row.agreement:.0%})" if row.agreement else UNDECIDED,
+            report.ends_on(row),
         ]
         for row in comparison.rows
     ]

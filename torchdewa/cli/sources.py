@@ -91,6 +91,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--encoding", help="the text encoding, such as cp1251")
 
 
+def label_of(options: argparse.Namespace) -> str:
+    """What FILE is called in the answer, and in the name of its folder."""
+    return "sample" if options.file is None else options.file.resolve().name
+
+
 def load(options: argparse.Namespace, tables: dict[str, "Table"]) -> "NamedCosts":
     """`tables` keeps what was parsed, for the next call."""
     from ..readers.hpob import load_hpob, sample_path
